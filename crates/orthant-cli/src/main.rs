@@ -1,0 +1,5 @@
+//! The `orthant` command.
+
+#![forbid(unsafe_code)]
+
+fn main() {}

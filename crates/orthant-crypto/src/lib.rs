@@ -3,3 +3,26 @@
 //! Internal to Orthant: only the `orthant` crate has a stable API.
 
 #![forbid(unsafe_code)]
+
+mod aead;
+mod blinding;
+mod exchange;
+mod identity;
+mod network;
+mod noise;
+mod replay;
+mod secret;
+
+pub use aead::{CellKey, SEAL_OVERHEAD, TAG_LEN, open, seal};
+pub use blinding::BlindedIdentity;
+pub use exchange::ExchangeSecret;
+pub use identity::{Identity, PublicKey};
+pub use network::{MAX_PUZZLE_BITS, NetworkParams, key_id};
+pub use noise::{Handshake, HandshakeKeys, Pattern, TransportKeys};
+pub use replay::ReplayWindow;
+pub use secret::{Secret, hash, same_bytes};
+
+/// A key, tag, signature or handshake message did not check out. Which, is kept from the sender.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("a cryptographic check failed")]
+pub struct Rejected;

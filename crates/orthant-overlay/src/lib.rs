@@ -3,3 +3,5 @@
 //! Internal to Orthant: only the `orthant` crate has a stable API.
 
 #![forbid(unsafe_code)]
+
+pub mod membership;

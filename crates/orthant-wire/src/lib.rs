@@ -3,3 +3,38 @@
 //! Internal to Orthant: only the `orthant` crate has a stable API.
 
 #![forbid(unsafe_code)]
+
+mod address;
+pub mod circuit;
+mod codec;
+mod contact;
+pub mod datagram;
+pub mod membership;
+mod message;
+mod peer;
+pub mod routed;
+pub mod store;
+pub mod view;
+
+pub use address::{IpPrefix, is_dialable};
+pub use codec::{Codec, Reader, WireError, Writer};
+pub use contact::{Contact, ContactBody, MAX_ADDRESSES, MAX_CONTACT};
+pub use message::Message;
+pub use peer::{ClientId, Peer, PeerKey, TunnelId};
+
+/// The version of the wire protocol.
+pub const PROTOCOL_VERSION: u8 = 1;
+/// The size of a datagram that carries a full cell.
+pub const FULL_DATAGRAM: usize = 1372;
+/// The size of a datagram that carries a small cell.
+pub const SMALL_DATAGRAM: usize = 64;
+/// What a link adds to a message: header, framing and tag.
+pub const LINK_OVERHEAD: usize = 28;
+/// The longest message.
+pub const MAX_MESSAGE: usize = FULL_DATAGRAM - LINK_OVERHEAD;
+/// The longest message that a small cell holds.
+pub const MAX_SMALL_MESSAGE: usize = SMALL_DATAGRAM - LINK_OVERHEAD;
+/// The longest message that a circuit carries to or from its last relay.
+pub const MAX_TUNNELLED: usize = 1275;
+/// The longest routed payload: one QUIC datagram of 1,200 bytes in its envelope.
+pub const MAX_PAYLOAD: usize = 1221;

@@ -1,5 +1,12 @@
 //! Anonymous communication with no directory servers.
-//!
-//! Internal to Orthant: only the `orthant` crate has a stable API.
 
 #![forbid(unsafe_code)]
+
+mod error;
+mod files;
+mod socket;
+mod target;
+
+pub use error::{Error, ErrorKind, Result};
+pub use files::public::*;
+pub use target::*;

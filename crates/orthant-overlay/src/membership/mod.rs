@@ -1,0 +1,1 @@
+//! Who a relay knows: joining, liveness, recovery, lookup and search.

@@ -1,0 +1,1 @@
+//! Scoring of candidates for the secure tables (Olszak §8.1).

@@ -2,4 +2,131 @@
 
 #![forbid(unsafe_code)]
 
-fn main() {}
+mod failure;
+mod keys;
+mod logs;
+mod stdio;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::failure::{Failure, Outcome};
+
+const CONVENTIONS: &str = "\
+Data goes to standard output, all else to standard error. A command that keeps running prints one
+line, `ready <detail>`, when it is ready, and exits with 0 on SIGINT or SIGTERM.
+
+Exit status: 0 done, 1 failed or not found, 2 bad usage, file or target.
+
+To see it work: orthant demo";
+
+/// Anonymous requests, hidden services and storage, with no directory servers.
+#[derive(Parser)]
+#[command(name = "orthant", version, after_help = CONVENTIONS)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+
+    /// How much to log [default: info for a command that keeps running, else warn]
+    #[arg(long, global = true, value_name = "LEVEL", display_order = 100)]
+    log: Option<logs::Level>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make a key file, never over an existing file, and print its public key
+    Keygen(keys::KeyArgs),
+    /// Print the public key of a key file
+    Id(keys::KeyArgs),
+    /// Print every setting with its default, as a config file
+    Config,
+    /// Print a script that completes commands and flags in a shell
+    #[command(after_help = "Example:\n  source <(orthant completions bash)")]
+    Completions {
+        /// The shell that is to read the script
+        shell: clap_complete::Shell,
+    },
+}
+
+impl Command {
+    fn keeps_running(&self) -> bool {
+        false
+    }
+
+    fn run(self) -> Outcome {
+        match self {
+            Self::Keygen(args) => keys::keygen(args),
+            Self::Id(args) => keys::id(args),
+            Self::Config => stdio::write(orthant::Config::DEFAULT_TOML.as_bytes()),
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "orthant", &mut script);
+                stdio::write(&script)
+            }
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    let outcome = parse_arguments().and_then(|cli| {
+        let usual = if cli.command.keeps_running() {
+            logs::Level::Info
+        } else {
+            logs::Level::Warn
+        };
+        logs::start(cli.log.unwrap_or(usual));
+        cli.command.run()
+    });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            let _ = writeln!(std::io::stderr(), "error: {failure}");
+            failure.exit_code()
+        }
+    }
+}
+
+/// Lets clap print help and the version, but makes one line of its complaints, like any other failure.
+fn parse_arguments() -> Outcome<Cli> {
+    Cli::try_parse().map_err(|error| {
+        if !error.use_stderr()
+            || error.kind() == clap::error::ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand
+        {
+            error.exit();
+        }
+        let text = error.to_string();
+        let paragraphs = text.trim_start_matches("error: ").split("\n\n");
+        let complaint: Vec<_> = paragraphs
+            .filter(|paragraph| {
+                !paragraph.starts_with("Usage:") && !paragraph.starts_with("For more information")
+            })
+            .map(|paragraph| paragraph.split_whitespace().collect::<Vec<_>>().join(" "))
+            .collect();
+        Failure::usage(format!("{}; see --help", complaint.join("; ")))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn assert_described(command: &clap::Command) {
+        assert!(command.get_about().is_some(), "{command} has no help");
+        for argument in command.get_arguments() {
+            assert!(
+                argument.get_help().is_some(),
+                "{} of {command} has no help",
+                argument.get_id()
+            );
+        }
+        command.get_subcommands().for_each(assert_described);
+    }
+
+    #[test]
+    fn every_command_and_flag_is_consistent_and_has_help() {
+        Cli::command().debug_assert();
+        assert_described(&Cli::command());
+    }
+}

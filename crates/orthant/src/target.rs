@@ -1,1 +1,158 @@
 //! Whom a request is for, and how it gets there.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use orthant_routing::Id;
+
+use crate::{Error, ErrorKind, PublicKey, Result};
+
+const SERVICE_SUFFIX: &str = ".orthant";
+const NODE_PREFIX: &str = "node:";
+const KEY_PREFIX: &str = "key:";
+
+/// Whom a request or a stream is for.
+///
+/// | text | who answers |
+/// |---|---|
+/// | `<name>.orthant` | the service with that key; letter case does not matter |
+/// | `node:<public key>` | that relay |
+/// | `key:<any text>` | the relay nearest to the text's hash |
+///
+/// A service or a relay proves its key. For `key:` it is whichever relay claims to be nearest, so such
+/// a request is safe from onlookers only. `Debug` shows the kind of target and hides the rest.
+///
+/// ```
+/// use orthant::{ErrorKind, Identity, Target};
+///
+/// let service = Target::service(Identity::generate().public_key());
+/// assert_eq!(service.to_string().to_uppercase().parse::<Target>()?, service);
+///
+/// let cut_short = service.to_string()[1..].parse::<Target>();
+/// assert_eq!(cut_short.unwrap_err().kind(), ErrorKind::MistypedAddress);
+/// # Ok::<(), orthant::Error>(())
+/// ```
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Target(Named);
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+enum Named {
+    Service(PublicKey),
+    Node(PublicKey),
+    Key(Arc<str>),
+}
+
+/// A target as the layers below need it.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum TargetKind {
+    Service(orthant_crypto::PublicKey),
+    Node(orthant_crypto::PublicKey),
+    Key(Id),
+}
+
+impl Target {
+    /// The service with this key.
+    pub fn service(key: PublicKey) -> Self {
+        Self(Named::Service(key))
+    }
+
+    /// The relay with this key.
+    pub fn node(key: PublicKey) -> Self {
+        Self(Named::Node(key))
+    }
+
+    /// The relay nearest to the hash of `text`.
+    pub fn key(text: &str) -> Self {
+        Self(Named::Key(text.into()))
+    }
+
+    pub(crate) fn kind(&self) -> TargetKind {
+        match &self.0 {
+            Named::Service(key) => TargetKind::Service(key.0),
+            Named::Node(key) => TargetKind::Node(key.0),
+            Named::Key(text) => TargetKind::Key(orthant_crypto::key_id(text.as_bytes())),
+        }
+    }
+}
+
+impl FromStr for Target {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        // Every byte of a key's text counts; only the other two forms forgive case and spaces around them.
+        if let Some(key) = text.strip_prefix(KEY_PREFIX) {
+            return Ok(Self::key(key));
+        }
+        let text = text.trim().to_ascii_lowercase();
+        if let Some(key) = text.strip_prefix(NODE_PREFIX) {
+            PublicKey::from_text("node's key", key).map(Self::node)
+        } else if let Some(name) = text.strip_suffix(SERVICE_SUFFIX) {
+            PublicKey::from_text("service address", name).map(Self::service)
+        } else {
+            let message =
+                "not a target; expected <name>.orthant, node:<public key> or key:<any text>";
+            Err(Error::new(ErrorKind::InvalidTarget, message))
+        }
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Named::Service(key) => write!(f, "{key}{SERVICE_SUFFIX}"),
+            Named::Node(key) => write!(f, "{NODE_PREFIX}{key}"),
+            Named::Key(text) => write!(f, "{KEY_PREFIX}{text}"),
+        }
+    }
+}
+
+impl fmt::Debug for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            Named::Service(_) => write!(f, "Target(<hidden>{SERVICE_SUFFIX})"),
+            Named::Node(_) => write!(f, "Target({NODE_PREFIX}<hidden>)"),
+            Named::Key(_) => write!(f, "Target({KEY_PREFIX}<hidden>)"),
+        }
+    }
+}
+
+/// How a request travels, and so who learns what. On every route, no relay can read it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Route {
+    /// Through a circuit of relays that the sender picks. No one relay sees both sender and target.
+    #[default]
+    Onion,
+    /// Each relay passes the message on as its own. Relays see the target and can only guess the
+    /// sender, except that a client's first hop knows it.
+    Anonymous,
+    /// Plain routing. Relays see sender and target.
+    Open,
+}
+
+impl FromStr for Route {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        [Self::Onion, Self::Anonymous, Self::Open]
+            .into_iter()
+            .find(|route| route.to_string().eq_ignore_ascii_case(text.trim()))
+            .ok_or_else(|| {
+                Error::new(
+                    ErrorKind::InvalidInput,
+                    "not a route; expected onion, anonymous or open",
+                )
+            })
+    }
+}
+
+impl fmt::Display for Route {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Onion => "onion",
+            Self::Anonymous => "anonymous",
+            Self::Open => "open",
+        })
+    }
+}

@@ -1,4 +1,39 @@
 //! What users and nodes keep on disk.
 
+mod cache;
+pub(crate) mod checked;
+mod config;
+mod disk;
+mod document;
+mod identity;
+mod network;
+mod state;
+#[cfg(test)]
+mod tests;
+mod text;
+
+use orthant_routing::Random;
+use rand::SeedableRng;
+use zeroize::Zeroizing;
+
+pub(crate) use state::StateDir;
+
 /// What the crate root exports.
-pub(crate) mod public {}
+pub(crate) mod public {
+    pub use super::config::{Config, NextHop};
+    pub use super::identity::{Identity, PublicKey};
+    pub use super::network::Network;
+
+    /// Parsers that only the fuzzer calls from outside. No part of the stable API.
+    #[doc(hidden)]
+    pub mod fuzzing {
+        pub use crate::files::cache::{decode as decode_cache, encode as encode_cache};
+    }
+}
+
+/// A generator seeded by the operating system. Panics if that has no randomness: nothing is safe then.
+pub(crate) fn os_random() -> Random {
+    let mut seed = Zeroizing::new([0; 32]);
+    getrandom::fill(&mut *seed).expect("the operating system gives no random numbers");
+    Random::from_seed(*seed)
+}

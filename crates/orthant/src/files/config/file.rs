@@ -1,0 +1,180 @@
+//! Reads a [`Config`] from TOML.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::str::FromStr;
+use std::time::Duration;
+
+use orthant_wire::MAX_ADDRESSES;
+
+use super::{Config, NextHop, OutOfRange};
+use crate::files::document::{Document, Field};
+use crate::files::text::{self, Flaw};
+use crate::{Error, ErrorKind, Result};
+
+const WHAT: &str = "config file";
+
+type Setter = fn(Config, &Field<'_>) -> Result<Config, Flaw>;
+
+/// Every key of the file, with what it does to a config.
+const SETTINGS: &[(&str, Setter)] = &[
+    ("route", |config, field| {
+        let route = field
+            .string()?
+            .parse()
+            .map_err(|_| field.flaw(r#"must be "onion", "anonymous" or "open""#))?;
+        Ok(config.with_route(route))
+    }),
+    ("timeout_seconds", |config, field| {
+        let seconds = field
+            .number()
+            .ok_or_else(|| field.flaw("must be a positive number, without quotes or a unit"))?;
+        Ok(config.with_timeout(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX)))
+    }),
+    ("reply_limit_bytes", |config, field| {
+        Ok(config.with_reply_limit(count(field, usize::MAX)?))
+    }),
+    ("circuit_length", |config, field| {
+        Ok(config.with_circuit_length(count(field, usize::MAX)?))
+    }),
+    ("bandwidth_bytes_per_second", |config, field| {
+        Ok(Config {
+            bandwidth: unless_word("unlimited", field, |field| count(field, u64::MAX))?,
+            ..config
+        })
+    }),
+    ("next_hop", |config, field| match field.string()? {
+        "default" => Ok(config.with_next_hop(NextHop::Default)),
+        "thesis" => Ok(config.with_next_hop(NextHop::Thesis)),
+        _ => Err(field.flaw(r#"must be "default" or "thesis""#)),
+    }),
+    ("relay.advertise", |config, field| {
+        Ok(config.with_advertise(addresses(field)?))
+    }),
+    ("relay.storage_quota_bytes", |config, field| {
+        Ok(config.with_storage_quota(count(field, u64::MAX)?))
+    }),
+    ("relay.refuse_registered_routes", |config, field| {
+        Ok(config.with_refuse_registered_routes(field.boolean()?))
+    }),
+    ("relay.refuse_anonymous_routes", |config, field| {
+        Ok(config.with_refuse_anonymous_routes(field.boolean()?))
+    }),
+    ("relay.ignore_exact_matches", |config, field| {
+        Ok(config.with_ignore_exact_matches(field.boolean()?))
+    }),
+    ("limits.total", |config, field| {
+        Ok(config.with_total_limit(count(field, u32::MAX)?))
+    }),
+    ("limits.per_peer", |config, field| {
+        Ok(config.with_peer_limit(count(field, u32::MAX)?))
+    }),
+    ("founding.private", |config, field| {
+        Ok(Config {
+            private: unless_word("auto", field, Field::boolean)?,
+            ..config
+        })
+    }),
+    ("founding.closed", |config, field| {
+        Ok(config.with_closed(field.boolean()?))
+    }),
+    ("founding.puzzle_bits", |config, field| {
+        Ok(Config {
+            puzzle_bits: unless_word("auto", field, |field| count(field, u8::MAX))?,
+            ..config
+        })
+    }),
+];
+
+impl Config {
+    /// Reads a config file. An unknown key is an error that names its line and the nearest valid key.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        decode(&text::read(WHAT, path)?)
+            .map_err(|flaw| flaw.into_error(ErrorKind::InvalidFile, WHAT, Some(path)))
+    }
+
+    /// Reads the contents of a config file.
+    pub fn parse(contents: &[u8]) -> Result<Self> {
+        decode(contents).map_err(|flaw| flaw.into_error(ErrorKind::InvalidFile, WHAT, None))
+    }
+}
+
+impl FromStr for Config {
+    type Err = Error;
+
+    fn from_str(toml: &str) -> Result<Self> {
+        Self::parse(toml.as_bytes())
+    }
+}
+
+fn decode(contents: &[u8]) -> Result<Config, Flaw> {
+    let text = text::decode(contents)?;
+    let document = Document::parse(&text)?;
+    let keys: Vec<_> = SETTINGS.iter().map(|(key, _)| *key).collect();
+    let mut config = Config::default();
+    for field in document.fields(&keys)? {
+        if let Some((_, set)) = SETTINGS.iter().find(|(key, _)| *key == field.name) {
+            config = set(config, &field)?;
+            config
+                .check_ranges()
+                .map_err(|OutOfRange { rule, .. }| field.flaw(&rule))?;
+        }
+    }
+    Ok(config)
+}
+
+/// A whole number. One too large for its type becomes `max`, for the range check to judge.
+fn count<T: TryFrom<u64>>(field: &Field<'_>, max: T) -> Result<T, Flaw> {
+    let number = field.whole_number().ok_or_else(|| {
+        field.flaw("must be a whole number, not negative, without quotes or a unit")
+    })?;
+    Ok(number.try_into().unwrap_or(max))
+}
+
+/// `None` if the value is `word`, or else what `read` makes of it.
+fn unless_word<'a, T>(
+    word: &str,
+    field: &Field<'a>,
+    read: fn(&Field<'a>) -> Result<T, Flaw>,
+) -> Result<Option<T>, Flaw> {
+    if field.string().is_ok_and(|text| text == word) {
+        return Ok(None);
+    }
+    read(field).map(Some).map_err(|flaw| Flaw {
+        problem: format!("{}; or \"{word}\"", flaw.problem),
+        ..flaw
+    })
+}
+
+fn addresses(field: &Field<'_>) -> Result<Vec<SocketAddr>, Flaw> {
+    let address = |item: &Field<'_>| {
+        item.string()?.trim().parse().map_err(|_| {
+            item.flaw(r#"must hold "IP:port" or "[IPv6]:port"; host names are not resolved"#)
+        })
+    };
+    field.list(MAX_ADDRESSES)?.iter().map(address).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_printed_defaults_are_the_defaults_and_name_every_key() {
+        assert_eq!(
+            Config::DEFAULT_TOML.parse::<Config>().unwrap(),
+            Config::default()
+        );
+
+        let keys: Vec<_> = SETTINGS.iter().map(|(key, _)| *key).collect();
+        let document = Document::parse(Config::DEFAULT_TOML).unwrap();
+        let printed: Vec<_> = document
+            .fields(&keys)
+            .unwrap()
+            .into_iter()
+            .map(|field| field.name)
+            .collect();
+        assert_eq!(printed[1..], keys);
+    }
+}

@@ -1,0 +1,290 @@
+//! A node's settings.
+
+mod file;
+
+use std::net::SocketAddr;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use orthant_crypto::MAX_PUZZLE_BITS;
+use orthant_wire::is_dialable;
+
+use crate::{Error, ErrorKind, Result, Route};
+
+const TIMEOUT: RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_secs(86_400);
+const CIRCUIT_LENGTH: RangeInclusive<usize> = 1..=3;
+const MESSAGE_RATE: RangeInclusive<u32> = 100..=100_000_000;
+
+/// Below this, upkeep alone would take most of the cap.
+const MIN_BANDWIDTH: u64 = 10_000;
+
+/// A node's settings, from a TOML file or from a program.
+///
+/// [`Config::DEFAULT_TOML`] describes each setting with its range. One that is out of range is an error
+/// when the file is read, or else when the node starts.
+///
+/// ```
+/// use std::time::Duration;
+/// use orthant::{Config, Route};
+///
+/// let by_hand = Config::default().with_route(Route::Anonymous).with_timeout(Duration::from_secs(5));
+/// let from_text: Config = "route = 'anonymous' \n timeout_seconds = 5".parse()?;
+/// assert_eq!(by_hand, from_text);
+/// # Ok::<(), orthant::Error>(())
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[must_use]
+pub struct Config {
+    pub(crate) route: Route,
+    pub(crate) timeout: Duration,
+    pub(crate) reply_limit: usize,
+    pub(crate) circuit_length: usize,
+    pub(crate) bandwidth: Option<u64>,
+    pub(crate) next_hop: NextHop,
+    pub(crate) advertise: Vec<SocketAddr>,
+    pub(crate) storage_quota: u64,
+    pub(crate) refuse_registered_routes: bool,
+    pub(crate) refuse_anonymous_routes: bool,
+    pub(crate) ignore_exact_matches: bool,
+    pub(crate) total_limit: u32,
+    pub(crate) peer_limit: u32,
+    pub(crate) private: Option<bool>,
+    pub(crate) closed: bool,
+    pub(crate) puzzle_bits: Option<u8>,
+}
+
+/// The rule by which a node chooses the next hop of a routed message.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum NextHop {
+    /// The thesis's rule, amended so that a route to a key ends at the nearest node.
+    #[default]
+    Default,
+    /// The rule of Olszak's thesis, as published.
+    Thesis,
+}
+
+/// A setting that is not allowed: its key in the file, and the rest of a sentence about it.
+struct OutOfRange {
+    key: &'static str,
+    rule: String,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            route: Route::default(),
+            timeout: Duration::from_secs(30),
+            reply_limit: 64 << 20,
+            circuit_length: *CIRCUIT_LENGTH.end(),
+            bandwidth: None,
+            next_hop: NextHop::default(),
+            advertise: Vec::new(),
+            storage_quota: 256 << 20,
+            refuse_registered_routes: false,
+            refuse_anonymous_routes: false,
+            ignore_exact_matches: false,
+            total_limit: 1_000_000,
+            peer_limit: 250_000,
+            private: None,
+            closed: false,
+            puzzle_bits: None,
+        }
+    }
+}
+
+impl Config {
+    /// A config file that describes every setting and gives it its default.
+    pub const DEFAULT_TOML: &'static str = include_str!("defaults.toml");
+
+    /// How long a call may take unless [`Node::with_timeout`](crate::Node::with_timeout) says otherwise.
+    pub fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
+    /// Sets `route`, the route of every call that names no other.
+    pub fn with_route(self, route: Route) -> Self {
+        Self { route, ..self }
+    }
+
+    /// Sets `timeout_seconds`, how long joining or a call may take.
+    pub fn with_timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// Sets `reply_limit_bytes`, the largest reply that a request reads into memory.
+    pub fn with_reply_limit(self, bytes: usize) -> Self {
+        Self {
+            reply_limit: bytes,
+            ..self
+        }
+    }
+
+    /// Sets `circuit_length`. Fewer than three relays give up much of the anonymity.
+    pub fn with_circuit_length(self, relays: usize) -> Self {
+        Self {
+            circuit_length: relays,
+            ..self
+        }
+    }
+
+    /// Sets `bandwidth_bytes_per_second`, the most that the node sends.
+    pub fn with_bandwidth(self, bytes_per_second: u64) -> Self {
+        Self {
+            bandwidth: Some(bytes_per_second),
+            ..self
+        }
+    }
+
+    /// Sets `next_hop`, the routing rule.
+    pub fn with_next_hop(self, next_hop: NextHop) -> Self {
+        Self { next_hop, ..self }
+    }
+
+    /// Sets `relay.advertise`, where others reach this relay.
+    pub fn with_advertise(self, addresses: impl IntoIterator<Item = SocketAddr>) -> Self {
+        Self {
+            advertise: addresses.into_iter().collect(),
+            ..self
+        }
+    }
+
+    /// Sets `relay.storage_quota_bytes`, the most that the records held for others may take.
+    pub fn with_storage_quota(self, bytes: u64) -> Self {
+        Self {
+            storage_quota: bytes,
+            ..self
+        }
+    }
+
+    /// Sets `relay.refuse_registered_routes`.
+    pub fn with_refuse_registered_routes(self, refuse: bool) -> Self {
+        Self {
+            refuse_registered_routes: refuse,
+            ..self
+        }
+    }
+
+    /// Sets `relay.refuse_anonymous_routes`.
+    pub fn with_refuse_anonymous_routes(self, refuse: bool) -> Self {
+        Self {
+            refuse_anonymous_routes: refuse,
+            ..self
+        }
+    }
+
+    /// Sets `relay.ignore_exact_matches`.
+    pub fn with_ignore_exact_matches(self, ignore: bool) -> Self {
+        Self {
+            ignore_exact_matches: ignore,
+            ..self
+        }
+    }
+
+    /// Sets `limits.total`, the messages a second taken from all peers together.
+    pub fn with_total_limit(self, messages_per_second: u32) -> Self {
+        Self {
+            total_limit: messages_per_second,
+            ..self
+        }
+    }
+
+    /// Sets `limits.per_peer`, the messages a second taken from any one peer.
+    pub fn with_peer_limit(self, messages_per_second: u32) -> Self {
+        Self {
+            peer_limit: messages_per_second,
+            ..self
+        }
+    }
+
+    /// Sets `founding.private`, for [`Network::found_with`](crate::Network::found_with).
+    pub fn with_private(self, private: bool) -> Self {
+        Self {
+            private: Some(private),
+            ..self
+        }
+    }
+
+    /// Sets `founding.closed`, for [`Network::found_with`](crate::Network::found_with).
+    pub fn with_closed(self, closed: bool) -> Self {
+        Self { closed, ..self }
+    }
+
+    /// Sets `founding.puzzle_bits`, for [`Network::found_with`](crate::Network::found_with).
+    pub fn with_puzzle_bits(self, bits: u8) -> Self {
+        Self {
+            puzzle_bits: Some(bits),
+            ..self
+        }
+    }
+
+    /// Fails on the first setting that is out of range.
+    pub(crate) fn check(&self) -> Result<()> {
+        self.check_ranges().map_err(|OutOfRange { key, rule }| {
+            Error::new(
+                ErrorKind::InvalidInput,
+                format!("the setting `{key}` {rule}"),
+            )
+        })
+    }
+
+    fn check_ranges(&self) -> Result<(), OutOfRange> {
+        let require = |holds: bool, key, rule: &str| {
+            if holds {
+                Ok(())
+            } else {
+                Err(OutOfRange {
+                    key,
+                    rule: rule.into(),
+                })
+            }
+        };
+
+        let seconds = TIMEOUT.start().as_secs_f64()..=TIMEOUT.end().as_secs_f64();
+        within("timeout_seconds", self.timeout.as_secs_f64(), seconds)?;
+        within("circuit_length", self.circuit_length, CIRCUIT_LENGTH)?;
+        within("limits.total", self.total_limit, MESSAGE_RATE)?;
+        within("limits.per_peer", self.peer_limit, MESSAGE_RATE)?;
+        within(
+            "founding.puzzle_bits",
+            self.puzzle_bits.unwrap_or(0),
+            0..=MAX_PUZZLE_BITS,
+        )?;
+        require(
+            self.bandwidth.is_none_or(|cap| cap >= MIN_BANDWIDTH),
+            "bandwidth_bytes_per_second",
+            &format!("must be at least {MIN_BANDWIDTH}, or \"unlimited\""),
+        )?;
+        require(
+            self.advertise
+                .iter()
+                .all(|&address| is_dialable(address, true)),
+            "relay.advertise",
+            "must hold addresses that others can send to: no 0.0.0.0, multicast or port 0",
+        )?;
+        let ipv4 = self
+            .advertise
+            .iter()
+            .filter(|address| address.is_ipv4())
+            .count();
+        require(
+            ipv4 <= 1 && self.advertise.len() - ipv4 <= 1,
+            "relay.advertise",
+            "may hold one IPv4 and one IPv6 address",
+        )
+    }
+}
+
+fn within<T: PartialOrd + std::fmt::Display>(
+    key: &'static str,
+    value: T,
+    range: RangeInclusive<T>,
+) -> Result<(), OutOfRange> {
+    if range.contains(&value) {
+        return Ok(());
+    }
+    Err(OutOfRange {
+        key,
+        rule: format!("must be from {} to {}", range.start(), range.end()),
+    })
+}

@@ -1,0 +1,195 @@
+//! Walks a TOML file, so that each complaint about it names a line.
+
+use std::ops::{Range, RangeInclusive};
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::text::{Flaw, quoted};
+
+/// The version of the config and network formats.
+pub(super) const VERSION: u64 = 1;
+
+/// A parsed TOML file.
+pub(super) struct Document<'a> {
+    text: &'a str,
+    root: DeTable<'a>,
+}
+
+/// One value in a [`Document`], with its dotted name.
+pub(super) struct Field<'a> {
+    pub name: String,
+    text: &'a str,
+    value: &'a Spanned<DeValue<'a>>,
+}
+
+impl<'a> Document<'a> {
+    pub fn parse(text: &'a str) -> Result<Self, Flaw> {
+        // The error's own `Display` would repeat the line, which may hold a secret.
+        let root = DeTable::parse(text).map_err(|error| Flaw {
+            line: error.span().map(|span| line_of(text, span)),
+            problem: format!("not valid TOML: {}", error.message().replace('\n', "; ")),
+        })?;
+        Ok(Self {
+            text,
+            root: root.into_inner(),
+        })
+    }
+
+    /// Every value in the order of the file, once the version is known to be ours and each name to be in `known`.
+    pub fn fields(&self, known: &[&str]) -> Result<Vec<Field<'_>>, Flaw> {
+        let mut fields = Vec::new();
+        for (key, value) in &self.root {
+            let name = key.get_ref();
+            let is_section = known.iter().any(|known| {
+                known
+                    .split_once('.')
+                    .is_some_and(|(section, _)| section == name)
+            });
+            match value.get_ref().as_table() {
+                Some(table) if is_section || !table.is_empty() => fields.extend(
+                    table
+                        .iter()
+                        .map(|(key, value)| self.field(format!("{name}.{}", key.get_ref()), value)),
+                ),
+                _ => fields.push(self.field(name.to_string(), value)),
+            }
+        }
+        fields.sort_by_key(|field| field.value.span().start);
+
+        // A later version may have names that this one lacks, so the version is judged first.
+        if let Some(version) = fields.iter().find(|field| field.name == "version") {
+            let found = version.integer(0..=u64::from(u32::MAX))?;
+            if found != VERSION {
+                return Err(version.flaw(&format!(
+                    "is {found}, but this release reads version {VERSION}"
+                )));
+            }
+        }
+        match fields
+            .iter()
+            .find(|field| field.name != "version" && !known.contains(&field.name.as_str()))
+        {
+            Some(unknown) => Err(unknown.flaw(&format!(
+                "is not a known key; {}",
+                suggestion(&unknown.name, known)
+            ))),
+            None => Ok(fields),
+        }
+    }
+
+    fn field<'b>(&'b self, name: String, value: &'b Spanned<DeValue<'a>>) -> Field<'b> {
+        Field {
+            name,
+            text: self.text,
+            value,
+        }
+    }
+}
+
+/// Names the valid key nearest to `unknown`, which may be misspelt or in the wrong section.
+fn suggestion(unknown: &str, known: &[&str]) -> String {
+    fn leaf(name: &str) -> &str {
+        name.rsplit('.').next().unwrap_or(name)
+    }
+    // The cost of comparing grows with the length, which a file chooses.
+    let unknown = unknown.chars().take(100).collect::<String>().to_lowercase();
+    let likeness = |name: &str| {
+        strsim::jaro_winkler(leaf(&unknown), leaf(name))
+            + strsim::jaro_winkler(&unknown, name) / 100.0
+    };
+    let nearest = known
+        .iter()
+        .copied()
+        .chain(["version"])
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    match nearest.unwrap_or_default().split_once('.') {
+        Some((section, key)) => format!("did you mean `{key}` under [{section}]?"),
+        None if unknown.contains('.') => format!(
+            "did you mean `{}`, above the first section?",
+            nearest.unwrap_or_default()
+        ),
+        None => format!("did you mean `{}`?", nearest.unwrap_or_default()),
+    }
+}
+
+fn line_of(text: &str, span: Range<usize>) -> usize {
+    text.bytes()
+        .take(span.start)
+        .filter(|&byte| byte == b'\n')
+        .count()
+        + 1
+}
+
+impl<'a> Field<'a> {
+    /// A flaw on this value's line. `problem` continues a sentence that starts with the name.
+    pub fn flaw(&self, problem: &str) -> Flaw {
+        Flaw {
+            line: Some(line_of(self.text, self.value.span())),
+            problem: format!("{} {problem}", quoted(&self.name)),
+        }
+    }
+
+    pub fn boolean(&self) -> Result<bool, Flaw> {
+        self.value
+            .get_ref()
+            .as_bool()
+            .ok_or_else(|| self.flaw("must be true or false, without quotes"))
+    }
+
+    pub fn string(&self) -> Result<&'a str, Flaw> {
+        self.value
+            .get_ref()
+            .as_str()
+            .ok_or_else(|| self.flaw("must be text in quotes"))
+    }
+
+    pub fn integer(&self, range: RangeInclusive<u64>) -> Result<u64, Flaw> {
+        self.whole_number()
+            .filter(|number| range.contains(number))
+            .ok_or_else(|| {
+                self.flaw(&format!(
+                    "must be a whole number from {} to {}",
+                    range.start(),
+                    range.end()
+                ))
+            })
+    }
+
+    /// The value, if it is a whole number that is not negative.
+    pub fn whole_number(&self) -> Option<u64> {
+        let integer = self.value.get_ref().as_integer()?;
+        u64::from_str_radix(integer.as_str(), integer.radix()).ok()
+    }
+
+    /// The value, if it is a number of any kind.
+    pub fn number(&self) -> Option<f64> {
+        match self.value.get_ref().as_float() {
+            Some(float) => float.as_str().parse().ok(),
+            None => self.whole_number().map(|number| number as f64),
+        }
+    }
+
+    /// The items of a list, each under the list's name.
+    pub fn list(&self, max_items: usize) -> Result<Vec<Field<'a>>, Flaw> {
+        let items = self
+            .value
+            .get_ref()
+            .as_array()
+            .ok_or_else(|| self.flaw("must be a list in [square brackets]"))?;
+        if items.len() > max_items {
+            return Err(self.flaw(&format!(
+                "has {} items, and the limit is {max_items}",
+                items.len()
+            )));
+        }
+        Ok(items
+            .iter()
+            .map(|value| Field {
+                name: self.name.clone(),
+                text: self.text,
+                value,
+            })
+            .collect())
+    }
+}

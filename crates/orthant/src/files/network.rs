@@ -1,0 +1,278 @@
+//! The network file: what a node must know to join.
+
+use std::collections::BTreeSet;
+use std::fmt::{self, Write};
+use std::net::SocketAddr;
+use std::path::Path;
+use std::str::FromStr;
+
+use data_encoding::BASE64;
+use orthant_crypto::{MAX_PUZZLE_BITS, NetworkParams, Secret};
+use orthant_wire::{Codec, Contact, is_dialable};
+use zeroize::Zeroizing;
+
+use super::disk::{self, Readers};
+use super::document::{Document, Field, VERSION};
+use super::text::{self, Flaw};
+use super::{checked, os_random};
+use crate::{Config, Error, ErrorKind, Result};
+
+const WHAT: &str = "network file";
+const KEYS: &[&str] = &["id", "private", "puzzle_bits", "pre_shared_key", "contacts"];
+const ID_CONTEXT: &str = "orthant v1 network id text";
+const PSK_CONTEXT: &str = "orthant v1 pre-shared key text";
+
+/// The most contacts in a network file. Each costs a signature check at start-up.
+const MAX_CONTACTS: usize = 256;
+
+/// About 250 keys to try: a private network has no strangers to price out.
+const PRIVATE_PUZZLE_BITS: u8 = 8;
+/// About 260,000 keys to try, which is some seconds of one core.
+const PUBLIC_PUZZLE_BITS: u8 = 18;
+
+/// One Orthant network: its fixed parameters, and some relays through which to join it.
+///
+/// Get the file from someone you trust: whoever runs all the relays in it decides what you see.
+///
+/// ```
+/// use orthant::Network;
+///
+/// let network = Network::found(true);
+/// let copy: Network = network.to_toml().parse()?;
+/// assert!(copy.is_private());
+/// # Ok::<(), orthant::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Network {
+    params: NetworkParams,
+    contacts: Vec<Contact>,
+}
+
+impl Network {
+    /// A new network with no relays. The first relay that is started on it founds it.
+    ///
+    /// Only a `private` network may use loopback and LAN addresses.
+    ///
+    /// # Panics
+    ///
+    /// If the operating system gives no random numbers.
+    pub fn found(private: bool) -> Self {
+        Self::new(private, &Config::default())
+    }
+
+    /// Like [`found`](Self::found), by the `[founding]` settings of `config`, for a first relay at `listen`.
+    pub fn found_with(config: &Config, listen: SocketAddr) -> Result<Self> {
+        config.check()?;
+        // The port may be 0 as yet, and only the IP address matters here.
+        let is_public = |address: &SocketAddr| is_dialable(SocketAddr::new(address.ip(), 1), false);
+        let reachable_in_public = match config.advertise.as_slice() {
+            [] => is_public(&listen),
+            advertised => advertised.iter().all(is_public),
+        };
+        Ok(Self::new(
+            config.private.unwrap_or(!reachable_in_public),
+            config,
+        ))
+    }
+
+    fn new(private: bool, config: &Config) -> Self {
+        let mut rng = os_random();
+        let id = *Secret::random(&mut rng).expose();
+        let usual_bits = if private {
+            PRIVATE_PUZZLE_BITS
+        } else {
+            PUBLIC_PUZZLE_BITS
+        };
+        let psk = config.closed.then(|| Secret::random(&mut rng));
+        let params = NetworkParams::new(id, config.puzzle_bits.unwrap_or(usual_bits), private, psk);
+        Self {
+            params,
+            contacts: Vec::new(),
+        }
+    }
+
+    /// Reads a network file, and verifies every contact in it.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        Self::decode(&text::read(WHAT, path)?)
+            .map_err(|flaw| flaw.into_error(ErrorKind::InvalidFile, WHAT, Some(path)))
+    }
+
+    /// Reads the contents of a network file, such as those from `include_bytes!`.
+    pub fn parse(contents: &[u8]) -> Result<Self> {
+        Self::decode(contents).map_err(|flaw| flaw.into_error(ErrorKind::InvalidFile, WHAT, None))
+    }
+
+    /// Writes the network file, whole or not at all. Only its owner can read that of a closed network.
+    pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
+        let path = path.as_ref();
+        let readers = if self.is_closed() {
+            Readers::Owner
+        } else {
+            Readers::Anyone
+        };
+        disk::replace(path, Zeroizing::new(self.to_toml()).as_bytes(), readers)
+            .map_err(|cause| disk::write_error(WHAT, path, &cause))
+    }
+
+    /// The contents of the network file. Those of a closed network are a secret.
+    pub fn to_toml(&self) -> String {
+        // Sized in advance, since growing would leave copies of the pre-shared key behind.
+        let mut toml = String::with_capacity(512 + 512 * self.contacts.len());
+        self.write_toml(&mut toml)
+            .expect("writing to a String cannot fail");
+        toml
+    }
+
+    /// Whether it may use loopback and LAN addresses, with no limits per IP prefix.
+    pub fn is_private(&self) -> bool {
+        self.params.is_private()
+    }
+
+    /// Whether a pre-shared key keeps out all who lack the network file.
+    pub fn is_closed(&self) -> bool {
+        self.params.psk().is_some()
+    }
+
+    /// Whether it names any relay to join through.
+    pub fn has_contacts(&self) -> bool {
+        !self.contacts.is_empty()
+    }
+
+    pub(crate) fn params(&self) -> &NetworkParams {
+        &self.params
+    }
+
+    /// Verified contacts, each of a different relay.
+    pub(crate) fn contacts(&self) -> &[Contact] {
+        &self.contacts
+    }
+
+    /// The same network, naming each relay among `contacts` by its first valid contact, as far as they fit.
+    pub(crate) fn with_contacts(&self, contacts: impl IntoIterator<Item = Contact>) -> Self {
+        let mut seen = BTreeSet::new();
+        let contacts = contacts
+            .into_iter()
+            .filter(|contact| self.params.verify(contact) && seen.insert(contact.id()));
+        Self {
+            params: self.params.clone(),
+            contacts: contacts.take(MAX_CONTACTS).collect(),
+        }
+    }
+
+    fn write_toml(&self, toml: &mut String) -> fmt::Result {
+        writeln!(
+            toml,
+            "# An Orthant network. Give this file to whoever is to join it."
+        )?;
+        writeln!(toml, "version = {VERSION}")?;
+        writeln!(
+            toml,
+            "id = \"{}\"",
+            *checked::encode(ID_CONTEXT, self.params.id())
+        )?;
+        writeln!(toml, "private = {}", self.is_private())?;
+        writeln!(toml, "puzzle_bits = {}", self.params.puzzle_bits())?;
+        if let Some(psk) = self.params.psk() {
+            writeln!(
+                toml,
+                "# The network is closed to all who lack this key: keep the file secret."
+            )?;
+            writeln!(
+                toml,
+                "pre_shared_key = \"{}\"",
+                *checked::encode(PSK_CONTEXT, psk.expose())
+            )?;
+        }
+        writeln!(toml, "contacts = [")?;
+        for contact in &self.contacts {
+            let addresses: Vec<_> = contact
+                .addresses()
+                .iter()
+                .map(SocketAddr::to_string)
+                .collect();
+            writeln!(
+                toml,
+                "    \"{}\", # {}",
+                BASE64.encode(&contact.encode()),
+                addresses.join(" ")
+            )?;
+        }
+        writeln!(toml, "]")
+    }
+
+    fn decode(contents: &[u8]) -> Result<Self, Flaw> {
+        let text = text::decode(contents)?;
+        let document = Document::parse(&text)?;
+        let fields = document.fields(KEYS)?;
+        let optional = |name: &str| fields.iter().find(|field| field.name == name);
+        let required = |name: &str| {
+            optional(name).ok_or_else(|| {
+                Flaw::new(format!(
+                    "`{name}` is missing; the file is cut short, or is not a network file"
+                ))
+            })
+        };
+
+        required("version")?;
+        let id = *checked_bytes(required("id")?, ID_CONTEXT)?;
+        let private = required("private")?.boolean()?;
+        let puzzle_bits = required("puzzle_bits")?.integer(0..=MAX_PUZZLE_BITS.into())? as u8;
+        let psk = optional("pre_shared_key")
+            .map(|field| checked_bytes(field, PSK_CONTEXT))
+            .transpose()?;
+        let params = NetworkParams::new(id, puzzle_bits, private, psk.map(|psk| Secret::new(*psk)));
+
+        let contacts = required("contacts")?.list(MAX_CONTACTS)?;
+        let mut contacts = contacts
+            .iter()
+            .map(|field| contact(field, &params))
+            .collect::<Result<Vec<_>, _>>()?;
+        // Files that were merged by hand may name a relay twice; its newer contact counts.
+        let named = contacts.clone();
+        contacts.retain(|contact| {
+            !named.iter().any(|other| {
+                other.id() == contact.id() && other.body().sequence > contact.body().sequence
+            })
+        });
+        Ok(Self {
+            params,
+            contacts: Vec::new(),
+        }
+        .with_contacts(contacts))
+    }
+}
+
+fn checked_bytes(field: &Field<'_>, context: &'static str) -> Result<Zeroizing<[u8; 32]>, Flaw> {
+    checked::decode(context, field.string()?.trim())
+        .map_err(|damage| field.flaw(&format!("{damage}; get a fresh copy of the file")))
+}
+
+fn contact(field: &Field<'_>, params: &NetworkParams) -> Result<Contact, Flaw> {
+    let bytes = BASE64
+        .decode(field.string()?.trim().as_bytes())
+        .unwrap_or_default();
+    match Contact::decode(&bytes) {
+        Ok(contact) if params.verify(&contact) => Ok(contact),
+        Ok(_) => Err(field.flaw("has an item that is damaged or is not of this network; remove it, or get a fresh copy of the file")),
+        Err(_) => Err(field.flaw("has an item that is not a signed contact; copy one from a relay's own network.toml")),
+    }
+}
+
+impl FromStr for Network {
+    type Err = Error;
+
+    fn from_str(toml: &str) -> Result<Self> {
+        Self::parse(toml.as_bytes())
+    }
+}
+
+impl fmt::Debug for Network {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Network")
+            .field("private", &self.is_private())
+            .field("closed", &self.is_closed())
+            .field("contacts", &self.contacts.len())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,63 @@
+//! What a node's links are set up with.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use orthant_crypto::{Identity, NetworkParams};
+use orthant_wire::Contact;
+
+/// The address families that our socket can send to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Families {
+    /// IPv4.
+    pub v4: bool,
+    /// IPv6.
+    pub v6: bool,
+}
+
+impl Families {
+    /// IPv4 and IPv6.
+    pub const BOTH: Self = Self { v4: true, v6: true };
+
+    /// Whether `address` is of one of these families.
+    pub fn reaches(self, address: SocketAddr) -> bool {
+        if address.is_ipv4() { self.v4 } else { self.v6 }
+    }
+}
+
+/// The settings of [`Links`](crate::Links).
+#[derive(Clone, Debug)]
+pub struct LinkConfig {
+    /// The network that peers must belong to.
+    pub network: NetworkParams,
+    /// Our identity and contact. A client has none, and answers no initiation.
+    pub relay: Option<(Arc<Identity>, Contact)>,
+    /// Whether a relay's handshakes carry its contact. Without it, the peers it dials see a client.
+    pub announce: bool,
+    /// The most bytes to send each second, IP and UDP headers included.
+    pub bandwidth: Option<u64>,
+    /// Addresses of other families are never dialled.
+    pub families: Families,
+    /// The most links with relays, those being dialled included.
+    pub max_relay_links: usize,
+    /// The most links with clients.
+    pub max_client_links: usize,
+    /// The most links that peers in one IP prefix may open to us. Off in a private network.
+    pub max_links_per_prefix: usize,
+}
+
+impl LinkConfig {
+    /// A client with no bandwidth cap and the default limits.
+    pub fn new(network: NetworkParams) -> Self {
+        Self {
+            network,
+            relay: None,
+            announce: true,
+            bandwidth: None,
+            families: Families::BOTH,
+            max_relay_links: 4096,
+            max_client_links: 4096,
+            max_links_per_prefix: 256,
+        }
+    }
+}

@@ -1,0 +1,260 @@
+//! All that is known of one peer.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use orthant_crypto::ExchangeSecret;
+use orthant_routing::{Env, Time, TokenBucket};
+use orthant_wire::datagram::{Frame, HALF_DATAGRAM, HALF_MESSAGE};
+use orthant_wire::{Contact, FULL_DATAGRAM, IpPrefix, Peer, SMALL_DATAGRAM};
+use rand::RngExt;
+
+use crate::backlog::Parcel;
+use crate::dial::Dial;
+use crate::gate::Rate;
+use crate::outbox::{BatchHint, Outbox};
+use crate::path_size::PathSize;
+use crate::session::Session;
+use crate::watchdog::Watchdog;
+
+/// A link closes after this long without a message, or without a sign of its peer.
+pub(crate) const IDLE_TIMEOUT: Duration = Duration::from_secs(180);
+/// A client pings this often, to keep its NAT's mapping and to make a new one known.
+pub(crate) const KEEPALIVE: Duration = Duration::from_secs(5);
+/// It does so for this long after the link's last message.
+pub(crate) const KEEPALIVE_FOR: Duration = Duration::from_secs(60);
+/// Pongs, challenges and proofs that a peer can draw from us.
+pub(crate) const ANSWERS: Rate = Rate {
+    per_second: 32,
+    burst: 32,
+};
+
+/// A message that was sent, kept in case the next pong shows that it cannot have arrived.
+pub(crate) struct Held {
+    pub parcel: Parcel,
+    /// The first ping sent after it.
+    pub ping: u32,
+    pub in_full_datagram: bool,
+}
+
+pub(crate) struct Link {
+    /// Who the peer proved to be; before the first handshake, who we hope it is.
+    pub peer: Peer,
+    /// The contact that the next handshake dials. A client peer has none.
+    pub to_dial: Option<Contact>,
+    /// A client peer's static key, by which its next handshake finds this link.
+    pub client_key: Option<[u8; 32]>,
+    /// Our static key toward this peer, if we are a client.
+    pub throwaway: Option<ExchangeSecret>,
+    /// Where datagrams go. Set by the first handshake.
+    pub address: Option<SocketAddr>,
+    /// Our own address, as the peer saw it when we last dialled.
+    pub observed: Option<SocketAddr>,
+    /// The prefix whose share this link counts against.
+    pub prefix: Option<IpPrefix>,
+    /// An address that the peer seems to have moved to, and the token that it must return.
+    pub challenge: Option<(SocketAddr, [u8; 8])>,
+
+    /// Oldest first.
+    #[expect(
+        clippy::vec_box,
+        reason = "spare capacity would hold whole replay windows"
+    )]
+    pub sessions: Vec<Box<Session>>,
+    pub dial: Option<Box<Dial>>,
+    pub rekey_at: Option<Time>,
+    /// Messages that wait for a handshake, and since when.
+    pub waiting: VecDeque<(Time, Parcel)>,
+    pub held: Vec<Held>,
+
+    pub watchdog: Watchdog,
+    pub path: PathSize,
+    pub answers: TokenBucket,
+    pub epoch: u32,
+    pub peer_epoch: Option<u32>,
+    pub any_message: bool,
+    /// Whether the first handshake's finish had to be repeated, so that what followed it may be lost.
+    pub finish_repeated: bool,
+    pub last_used: Time,
+    pub last_heard: Time,
+    batch: BatchHint,
+}
+
+impl Link {
+    pub(crate) fn new(env: &mut Env, peer: Peer) -> Self {
+        Self {
+            to_dial: peer.contact().cloned(),
+            peer,
+            client_key: None,
+            throwaway: None,
+            address: None,
+            observed: None,
+            prefix: None,
+            challenge: None,
+            sessions: Vec::new(),
+            dial: None,
+            rekey_at: None,
+            waiting: VecDeque::new(),
+            held: Vec::new(),
+            watchdog: Watchdog::new(),
+            path: PathSize::default(),
+            answers: ANSWERS.bucket(env.now),
+            epoch: env.rng.random(),
+            peer_epoch: None,
+            any_message: false,
+            finish_repeated: false,
+            last_used: env.now,
+            last_heard: env.now,
+            batch: BatchHint::default(),
+        }
+    }
+
+    pub(crate) fn was_established(&self) -> bool {
+        self.address.is_some()
+    }
+
+    /// Whether a client is at either end. Such a link's loss takes the client's circuits with it.
+    pub(crate) fn has_client_end(&self) -> bool {
+        self.throwaway.is_some() || self.client_key.is_some()
+    }
+
+    /// The position of the session that messages use.
+    pub(crate) fn message_session(&self, now: Time) -> Option<usize> {
+        self.sessions
+            .iter()
+            .rposition(|session| !session.standby)
+            .filter(|&at| self.sessions[at].can_send(now))
+    }
+
+    /// Seals a message into one datagram of `len` bytes or, if that is too large for the path, two.
+    pub(crate) fn seal_message(
+        &mut self,
+        now: Time,
+        outbox: &mut Outbox,
+        session: usize,
+        message: &[u8],
+        len: usize,
+    ) {
+        if len == FULL_DATAGRAM && self.path.splits() {
+            let (first, second) = message.split_at(message.len().min(HALF_MESSAGE));
+            self.seal(
+                now,
+                outbox,
+                session,
+                self.address,
+                &Frame::FirstHalf(first),
+                HALF_DATAGRAM,
+            );
+            self.seal(
+                now,
+                outbox,
+                session,
+                self.address,
+                &Frame::SecondHalf(second),
+                HALF_DATAGRAM,
+            );
+        } else {
+            self.seal(
+                now,
+                outbox,
+                session,
+                self.address,
+                &Frame::Message(message),
+                len,
+            );
+        }
+    }
+
+    /// Sends one of the link's own frames under the newest keys.
+    pub(crate) fn signal(
+        &mut self,
+        now: Time,
+        outbox: &mut Outbox,
+        to: Option<SocketAddr>,
+        frame: &Frame<'_>,
+    ) {
+        if let Some(session) = self
+            .sessions
+            .iter()
+            .rposition(|session| session.can_send(now))
+        {
+            let len = if *frame == Frame::Probe {
+                FULL_DATAGRAM
+            } else {
+                SMALL_DATAGRAM
+            };
+            self.seal(now, outbox, session, to, frame, len);
+        }
+    }
+
+    /// Sends a ping, behind any probes that are due.
+    pub(crate) fn ping(&mut self, now: Time, outbox: &mut Outbox) {
+        for _ in 0..self.path.probes_due(now) {
+            self.signal(now, outbox, self.address, &Frame::Probe);
+        }
+        let serial = self.watchdog.ping(now, self.path.full_sent);
+        self.signal(now, outbox, self.address, &Frame::Ping(serial));
+    }
+
+    /// Sends the handshake's last datagram if it is unconfirmed, and says whether it was.
+    pub(crate) fn send_finish(&mut self, now: Time, outbox: &mut Outbox) -> bool {
+        let finish = self
+            .sessions
+            .last()
+            .and_then(|session| session.unconfirmed.as_ref());
+        let Some((finish, to)) = finish.zip(self.address) else {
+            return false;
+        };
+        outbox.push(now, to, finish);
+        // What follows must not join a batch that leaves earlier.
+        self.batch = BatchHint::default();
+        true
+    }
+
+    fn seal(
+        &mut self,
+        now: Time,
+        outbox: &mut Outbox,
+        session: usize,
+        to: Option<SocketAddr>,
+        frame: &Frame<'_>,
+        len: usize,
+    ) {
+        if let Some(batch) = to.and_then(|to| outbox.reserve(now, to, len, &mut self.batch)) {
+            self.sessions[session].seal(frame, len, batch);
+            self.path.full_sent = self
+                .path
+                .full_sent
+                .wrapping_add((len == FULL_DATAGRAM).into());
+        }
+    }
+
+    /// When a client next pings a link that is otherwise quiet.
+    pub(crate) fn keepalive_at(&self) -> Option<Time> {
+        let due = self
+            .watchdog
+            .last_ping()
+            .filter(|_| self.throwaway.is_some())?
+            + KEEPALIVE;
+        (due <= self.last_used + KEEPALIVE_FOR && !self.sessions.is_empty()).then_some(due)
+    }
+
+    /// When the link closes. One that is still trying to reach its peer does not.
+    pub(crate) fn idle_at(&self) -> Option<Time> {
+        let busy = self.dial.is_some() || self.watchdog.deadline().is_some();
+        (!busy).then(|| self.last_used.min(self.last_heard) + IDLE_TIMEOUT)
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Time> {
+        [
+            self.dial.as_ref().map(|dial| dial.due).or(self.rekey_at),
+            self.watchdog.deadline().or_else(|| self.keepalive_at()),
+            self.sessions.first().map(|session| session.expires()),
+            self.idle_at(),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
+    }
+}

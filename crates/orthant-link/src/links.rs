@@ -1,0 +1,174 @@
+//! The state machine that holds all of a node's links.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use orthant_routing::{Env, Time};
+use orthant_wire::{Contact, Peer, PeerKey};
+use rand::RngExt;
+
+use crate::accept::Listener;
+use crate::backlog::Pool;
+use crate::halves::Halves;
+use crate::outbox::Outbox;
+use crate::shaper::Shaper;
+use crate::table::Table;
+use crate::{LinkConfig, LinkStats, Transmit};
+
+/// Events that may wait for the driver. Past this the oldest is dropped.
+const MAX_EVENTS: usize = 1 << 14;
+
+/// News of a peer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum LinkEvent {
+    /// It did not answer what we sent. It may be back: sending again tries again.
+    Unresponsive(Peer),
+    /// It shut down, or a link with a client at either end is gone, and with it all that the relay
+    /// held for the client. An idle link between two relays closes with no event.
+    Closed(Peer),
+}
+
+/// What is known of one established link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LinkInfo {
+    /// Where the peer proved that it receives.
+    pub address: SocketAddr,
+    /// Our own address as the peer claims to see it, if we dialled.
+    pub observed: Option<SocketAddr>,
+    /// The smoothed round trip; zero until one is measured.
+    pub round_trip: Duration,
+    /// Whether the path is too narrow for full datagrams.
+    pub splits_cells: bool,
+}
+
+/// Encrypted, unreliable links to any number of peers over one UDP socket.
+pub struct Links {
+    pub(crate) config: LinkConfig,
+    /// A relay's side of the handshakes that others open.
+    pub(crate) listener: Option<Listener>,
+    pub(crate) table: Table,
+    pub(crate) outbox: Outbox,
+    pub(crate) shaper: Option<Shaper>,
+    pub(crate) waiting_pool: Pool,
+    pub(crate) held_pool: Pool,
+    pub(crate) halves: Halves,
+    pub(crate) bytes_in: u64,
+    events: VecDeque<LinkEvent>,
+}
+
+impl Links {
+    /// No links yet.
+    pub fn new(env: &mut Env, config: LinkConfig) -> Self {
+        Self {
+            listener: config
+                .relay
+                .as_ref()
+                .map(|(identity, _)| Listener::new(env, identity, &config)),
+            table: Table::default(),
+            outbox: Outbox::new(config.bandwidth),
+            shaper: config.bandwidth.map(Shaper::new),
+            waiting_pool: Pool::default(),
+            held_pool: Pool::default(),
+            halves: Halves::default(),
+            bytes_in: 0,
+            events: VecDeque::new(),
+            config,
+        }
+    }
+
+    /// Makes a relay announce `contact`. Its next message to each relay follows a new handshake.
+    pub fn set_contact(&mut self, contact: Contact) {
+        let Some((_, own)) = &mut self.config.relay else {
+            return;
+        };
+        (*own, self.config.announce) = (contact, true);
+        for slot in self.table.slots() {
+            let link = &mut self.table[slot];
+            if link.to_dial.is_some() {
+                for session in &mut link.sessions {
+                    (session.standby, session.unconfirmed) = (true, None);
+                }
+            }
+        }
+    }
+
+    /// The link with `peer`, once a handshake has finished.
+    pub fn info(&self, peer: PeerKey) -> Option<LinkInfo> {
+        let link = &self.table[self.table.find(peer)?];
+        Some(LinkInfo {
+            address: link.address?,
+            observed: link.observed,
+            round_trip: link.watchdog.round_trip(),
+            splits_cells: link.path.splits(),
+        })
+    }
+
+    /// The next batch of datagrams to send.
+    pub fn poll_transmit(&mut self, env: &mut Env) -> Option<Transmit<'_>> {
+        self.release_shaped(env);
+        self.outbox.pop()
+    }
+
+    /// The next event.
+    pub fn poll_event(&mut self) -> Option<LinkEvent> {
+        self.events.pop_front()
+    }
+
+    /// When to call [`Self::handle_timeout`].
+    pub fn poll_timeout(&self) -> Option<Time> {
+        let link = self.table.next_timer().map(|(at, _)| at);
+        let shaper = self
+            .shaper
+            .as_ref()
+            .and_then(|shaper| shaper.deadline(self.outbox.ready_at()));
+        let listener = self.listener.as_ref().and_then(Listener::deadline);
+        [link, shaper, listener].into_iter().flatten().min()
+    }
+
+    /// Does what is due. Calling it early is harmless.
+    pub fn handle_timeout(&mut self, env: &mut Env) {
+        if let Some(listener) = &mut self.listener {
+            listener.expire(env.now);
+        }
+        while let Some((_, slot)) = self.table.next_timer().filter(|&(at, _)| at <= env.now) {
+            self.tend(env, slot);
+        }
+        self.release_shaped(env);
+    }
+
+    /// The counters.
+    pub fn stats(&self) -> LinkStats {
+        LinkStats {
+            links: self.table.len(),
+            bytes_in: self.bytes_in,
+            bytes_out: self.outbox.bytes_out,
+            accepted: self
+                .listener
+                .as_ref()
+                .map_or(0, |listener| listener.accepted),
+            drops: self.outbox.drops,
+        }
+    }
+
+    pub(crate) fn emit(&mut self, event: LinkEvent) {
+        if self.events.len() == MAX_EVENTS {
+            self.events.pop_front();
+        }
+        self.events.push_back(event);
+    }
+
+    /// A random index that no session or handshake of ours has.
+    pub(crate) fn fresh_index(&self, env: &mut Env) -> u32 {
+        loop {
+            let index = env.rng.random();
+            let pending = self
+                .listener
+                .as_ref()
+                .is_some_and(|listener| listener.is_pending(index));
+            if !pending && !self.table.by_index.contains_key(&index) {
+                return index;
+            }
+        }
+    }
+}

@@ -1,0 +1,240 @@
+//! A datagram's way in.
+
+use std::net::SocketAddr;
+
+use orthant_routing::Env;
+use orthant_wire::datagram::{
+    FRAME_HEADER, Frame, HALF_DATAGRAM, HandshakePacket, Pong, TransportHeader,
+};
+use orthant_wire::{Codec, FULL_DATAGRAM, MAX_MESSAGE, Peer, SMALL_DATAGRAM};
+
+use crate::mac::Stamped;
+use crate::path_size::Verdict;
+use crate::session::REKEY_AFTER;
+use crate::table::Slot;
+use crate::{DropCause, LinkEvent, Links};
+
+type Received<'a> = Option<(Peer, &'a mut [u8])>;
+
+impl Links {
+    /// Takes a datagram, and returns the message that it completes, if any, and who sent it.
+    ///
+    /// The message lies in `datagram`, which is decrypted in place, or in `scratch` if it was split.
+    pub fn receive<'a>(
+        &mut self,
+        env: &mut Env,
+        from: SocketAddr,
+        datagram: &'a mut [u8],
+        scratch: &'a mut [u8; MAX_MESSAGE],
+    ) -> Option<(Peer, &'a mut [u8])> {
+        self.bytes_in += datagram.len() as u64;
+        let outcome = match TransportHeader::parse(datagram) {
+            Some(header) => self.handle_transport(env, from, header, datagram, scratch),
+            None => self.handle_handshake(env, from, datagram).map(|()| None),
+        };
+        outcome.unwrap_or_else(|cause| {
+            self.outbox.drops.count(cause);
+            None
+        })
+    }
+
+    fn handle_handshake(
+        &mut self,
+        env: &mut Env,
+        from: SocketAddr,
+        datagram: &[u8],
+    ) -> Result<(), DropCause> {
+        let stamped = &Stamped::split(datagram).ok_or(DropCause::Invalid)?;
+        match HandshakePacket::decode(stamped.body).map_err(|_| DropCause::Invalid)? {
+            HandshakePacket::Initiation {
+                sender,
+                noise,
+                cookie,
+                ..
+            } => self.handle_initiation(env, from, (sender, noise, cookie), stamped),
+            HandshakePacket::Finish { receiver, noise } => {
+                self.handle_finish(env, from, (receiver, &noise), stamped)
+            }
+            HandshakePacket::Response {
+                receiver,
+                sender,
+                noise,
+            } => self
+                .handle_response(env, (receiver, sender), &noise, stamped)
+                .ok_or(DropCause::Invalid),
+            HandshakePacket::Cookie { receiver, cookie } => self
+                .handle_cookie(env.now, receiver, cookie, stamped)
+                .ok_or(DropCause::Invalid),
+        }
+    }
+
+    fn handle_transport<'a>(
+        &mut self,
+        env: &mut Env,
+        from: SocketAddr,
+        header: TransportHeader,
+        datagram: &'a mut [u8],
+        scratch: &'a mut [u8; MAX_MESSAGE],
+    ) -> Result<Received<'a>, DropCause> {
+        let (slot, len) = (self.table.by_index.get(&header.receiver), datagram.len());
+        let slot = *slot
+            .filter(|_| matches!(len, SMALL_DATAGRAM | HALF_DATAGRAM | FULL_DATAGRAM))
+            .ok_or(DropCause::Invalid)?;
+        let link = &mut self.table[slot];
+        let session = link
+            .sessions
+            .iter_mut()
+            .rfind(|session| session.local_index == header.receiver);
+        let session = session.ok_or(DropCause::Invalid)?;
+        let (cell, is_newest) = session.open(env.now, header, datagram)?;
+
+        if session.unconfirmed.take().is_some() {
+            session.standby = false;
+            link.rekey_at = Some(session.started + REKEY_AFTER);
+        }
+        link.last_heard = env.now;
+        link.path.full_received = link
+            .path
+            .full_received
+            .wrapping_add((len == FULL_DATAGRAM).into());
+        let has_moved = is_newest && link.address != Some(from);
+        if link.watchdog.hear() {
+            self.release_held(slot, |_| true);
+            self.table.reschedule(slot);
+        }
+
+        let frame = Frame::parse(cell).map_err(|_| DropCause::Invalid)?;
+        if has_moved {
+            self.roam(env, slot, from, &frame);
+        }
+        let message = match frame {
+            Frame::Message(message) => {
+                let end = FRAME_HEADER + message.len();
+                &mut cell[FRAME_HEADER..end]
+            }
+            Frame::FirstHalf(half) | Frame::SecondHalf(half) => {
+                self.table[slot].path.received_half();
+                let is_second = matches!(frame, Frame::SecondHalf(_));
+                let Some(len) = self.halves.join(header, is_second, half, scratch) else {
+                    return Ok(None);
+                };
+                &mut scratch[..len]
+            }
+            signal => {
+                self.handle_signal(env, slot, from, signal);
+                return Ok(None);
+            }
+        };
+
+        let link = &mut self.table[slot];
+        let keepalive_had_lapsed = link.throwaway.is_some() && link.keepalive_at().is_none();
+        (link.last_used, link.any_message) = (env.now, true);
+        if len == SMALL_DATAGRAM {
+            link.watchdog.received_small(env.now);
+        }
+        let peer = link.peer.clone();
+        if keepalive_had_lapsed {
+            self.table.reschedule(slot);
+        }
+        Ok(Some((peer, message)))
+    }
+
+    /// Challenges an address that the peer's newest datagram came from, and moves there on its proof.
+    fn roam(&mut self, env: &mut Env, slot: Slot, from: SocketAddr, frame: &Frame<'_>) {
+        let link = &mut self.table[slot];
+        let token = link
+            .challenge
+            .filter(|&(address, _)| address == from)
+            .map(|(_, token)| token);
+        if token.is_some_and(|token| *frame == Frame::Proof(token)) {
+            (link.address, link.challenge) = (Some(from), None);
+            return;
+        }
+        // Two dual-stack relays that each dialled a different family would chase each other for ever.
+        let listed = link
+            .peer
+            .contact()
+            .map_or(&[][..], |contact| contact.addresses());
+        let both_listed = listed.contains(&from)
+            && link
+                .address
+                .is_some_and(|address| listed.contains(&address));
+        if !both_listed && link.answers.take(env.now, 1) {
+            let token = token.unwrap_or_else(|| env.random_bytes());
+            link.challenge = Some((from, token));
+            link.signal(
+                env.now,
+                &mut self.outbox,
+                Some(from),
+                &Frame::Challenge(token),
+            );
+        }
+    }
+
+    fn handle_signal(&mut self, env: &mut Env, slot: Slot, from: SocketAddr, signal: Frame<'_>) {
+        let link = &mut self.table[slot];
+        let answer = match signal {
+            Frame::Ping(serial) => Some(Frame::Pong(Pong {
+                serial,
+                epoch: link.epoch,
+                full_received: link.path.full_received,
+                any_message: link.any_message,
+            })),
+            Frame::Challenge(token) => Some(Frame::Proof(token)),
+            Frame::Pong(pong) => {
+                self.handle_pong(env, slot, pong);
+                None
+            }
+            Frame::Close { shutdown } => return self.handle_close(env, slot, shutdown),
+            _ => None,
+        };
+        let link = &mut self.table[slot];
+        // No larger than what it answers, so it may go to an address that has proved nothing.
+        if let Some(answer) = answer.filter(|_| link.answers.take(env.now, 1)) {
+            link.signal(env.now, &mut self.outbox, Some(from), &answer);
+        }
+        // Traffic always brings pings and pongs, so the count is checked here and not for each cell.
+        if link
+            .sessions
+            .last()
+            .is_some_and(|session| session.is_worn())
+        {
+            self.start_dial(env, slot);
+        }
+    }
+
+    fn handle_pong(&mut self, env: &mut Env, slot: Slot, pong: Pong) {
+        let link = &mut self.table[slot];
+        let Some(ping) = link.watchdog.pong(env.now, pong.serial) else {
+            return;
+        };
+        let forgotten = link
+            .peer_epoch
+            .replace(pong.epoch)
+            .is_some_and(|epoch| epoch != pong.epoch);
+        let finish_repeated = std::mem::take(&mut link.finish_repeated);
+        if forgotten && link.throwaway.is_some() {
+            let peer = link.peer.clone();
+            self.emit(LinkEvent::Closed(peer));
+        }
+
+        let link = &mut self.table[slot];
+        if forgotten || (finish_repeated && !pong.any_message) {
+            link.path.rebase(ping.full_sent, pong.full_received);
+            if !pong.any_message {
+                self.resend_held(env, slot, |held| held.ping <= pong.serial);
+            }
+            self.release_held(slot, |held| held.ping <= pong.serial);
+        } else {
+            match link.path.judge(env.now, ping.full_sent, pong.full_received) {
+                Verdict::Passing => self.release_held(slot, |held| held.ping <= pong.serial),
+                Verdict::Suspect(pause) => link.watchdog.ping_at(env.now + pause),
+                Verdict::Narrow => self.resend_held(env, slot, |held| held.in_full_datagram),
+            }
+        }
+        if self.table[slot].watchdog.deadline().is_none() {
+            self.release_held(slot, |_| true);
+        }
+        self.table.reschedule(slot);
+    }
+}

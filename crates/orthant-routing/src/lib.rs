@@ -5,13 +5,30 @@
 #![forbid(unsafe_code)]
 
 mod bucket;
+mod config;
 mod env;
 mod id;
+mod liveness;
+mod metric;
+mod neighbourhood;
+mod next_hop;
 pub mod secure;
+mod skip;
+mod slot;
+mod tables;
 
 pub use bucket::TokenBucket;
+pub use config::{HopRule, RoutingConfig};
 pub use env::{Env, Random, Time};
 pub use id::Id;
+pub use liveness::{LivenessConfig, MixedSelection, Selection};
+pub use metric::{DIMENSIONS, LEVELS};
+pub use neighbourhood::{NeighbourChoice, Uniformity};
+pub use next_hop::{HopOptions, MAX_RANKED, RouteState};
+pub use secure::{Scorer, SecureConfig};
+pub use skip::SkipConfig;
+pub use slot::Slot;
+pub use tables::{Admission, Table, TablePeer, Tables};
 
 /// Which variant of the algorithms runs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

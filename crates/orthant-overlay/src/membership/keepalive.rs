@@ -1,0 +1,231 @@
+//! Checking that the peers in the tables still answer (Olszak §4.5).
+
+use std::time::Duration;
+
+use orthant_routing::{Env, Id, TablePeer, Time};
+use orthant_wire::membership::MembershipMessage;
+use orthant_wire::{Contact, Peer};
+use rand::RngExt;
+
+use super::{Membership, MembershipConfig, MembershipEvent};
+
+/// Pings go out in this many batches per interval, so that an idle relay wakes rarely.
+const SWEEPS_PER_INTERVAL: u32 = 3;
+
+/// A peer in the tables.
+#[derive(Debug)]
+pub(super) struct Watched {
+    pub(super) contact: Contact,
+    /// When it last showed life or was last pinged.
+    checked: Time,
+    pinged: Time,
+    nonce: u32,
+    awaits_pong: bool,
+    /// It has shown no life since it was pinged.
+    silent: bool,
+    /// It has missed a ping and shown no life since.
+    failing: bool,
+}
+
+impl Watched {
+    pub(super) fn new(contact: Contact, now: Time) -> Self {
+        Self {
+            contact,
+            checked: now,
+            pinged: now,
+            nonce: 0,
+            awaits_pong: false,
+            silent: false,
+            failing: false,
+        }
+    }
+
+    fn show_life(&mut self) {
+        self.silent = false;
+        self.failing = false;
+    }
+}
+
+impl TablePeer for Watched {
+    fn shares_prefix(&self, other: &Self) -> bool {
+        self.contact.shares_prefix(&other.contact)
+    }
+}
+
+pub(super) struct Keepalive {
+    next_sweep: Time,
+    /// When the oldest unanswered ping runs out.
+    next_check: Option<Time>,
+    /// When any relay was last heard.
+    last_heard: Time,
+    /// Up for each peer that sees us at an address in our contact, down for each that does not.
+    reachability: i8,
+}
+
+impl Keepalive {
+    pub(super) fn new(env: &mut Env, config: &MembershipConfig) -> Self {
+        let phase = (config.keepalive_interval / SWEEPS_PER_INTERVAL).mul_f64(env.rng.random());
+        Self {
+            next_sweep: env.now + phase,
+            next_check: None,
+            last_heard: env.now,
+            reachability: 0,
+        }
+    }
+
+    pub(super) fn next_timeout(&self) -> Time {
+        self.next_check
+            .map_or(self.next_sweep, |check| check.min(self.next_sweep))
+    }
+
+    fn check_at(&mut self, deadline: Time) {
+        self.next_check = Some(
+            self.next_check
+                .map_or(deadline, |check| check.min(deadline)),
+        );
+    }
+}
+
+impl Membership {
+    /// Notes that a relay has sent a message of another layer.
+    pub fn heard(&mut self, env: &mut Env, relay: &Id) {
+        self.hear(env.now, relay);
+    }
+
+    /// Whether most peers see our datagrams come from an address in our contact; `None` until one has said.
+    /// If they do not, they treat us as a client and put us in no table.
+    pub fn is_reachable(&self) -> Option<bool> {
+        (self.keepalive.reachability != 0).then_some(self.keepalive.reachability > 0)
+    }
+
+    /// Returns the relay's entry, if it has one.
+    pub(super) fn hear(&mut self, now: Time, relay: &Id) -> Option<&mut Watched> {
+        self.keepalive.last_heard = now;
+        if !self.config.traffic_is_keepalive {
+            return self.tables.get_mut(relay);
+        }
+        let peer = self.tables.record_answer(relay)?;
+        peer.checked = now;
+        peer.show_life();
+        Some(peer)
+    }
+
+    pub(super) fn handle_pong(
+        &mut self,
+        env: &mut Env,
+        relay: &Contact,
+        nonce: u32,
+        from_relay: bool,
+    ) {
+        let id = relay.id();
+        if let Some(peer) = self
+            .tables
+            .get_mut(&id)
+            .filter(|peer| peer.awaits_pong && peer.nonce == nonce)
+        {
+            peer.awaits_pong = false;
+            peer.show_life();
+            let round_trip = env.now.since(peer.pinged);
+            self.tables.record_round_trip(&id, round_trip);
+            if !self.config.traffic_is_keepalive {
+                self.tables.record_answer(&id);
+            }
+        } else if !self.finish_probe(env, relay, nonce) {
+            return;
+        }
+        // Never zero again, and a few dissenters do not turn it.
+        let step = if from_relay { 1 } else { -1 };
+        let moved = (self.keepalive.reachability + step).clamp(-8, 8);
+        self.keepalive.reachability = if moved == 0 { step } else { moved };
+    }
+
+    /// Takes an active peer out of use at once, and asks it whether it lives.
+    pub(super) fn suspect(&mut self, env: &mut Env, id: &Id) {
+        if self.tables.is_active(id) {
+            self.miss(env, id);
+        }
+    }
+
+    pub(super) fn ping(&mut self, env: &mut Env, id: &Id) {
+        if let Some(peer) = self.tables.get_mut(id) {
+            self.outbox.push_back(start_ping(env, peer));
+            self.keepalive
+                .check_at(env.now + self.config.answer_timeout);
+        }
+    }
+
+    pub(super) fn run_keepalive(&mut self, env: &mut Env) {
+        let (now, due) = (env.now, self.keepalive.next_timeout());
+        if now < due {
+            return;
+        }
+        let (interval, timeout) = (self.config.keepalive_interval, self.config.answer_timeout);
+        // After a freeze, the answers that we did not read are no fault of the peers.
+        let was_frozen = now.since(due) > timeout;
+        let sweep = now >= self.keepalive.next_sweep;
+        if sweep {
+            self.keepalive.next_sweep =
+                now + (interval / SWEEPS_PER_INTERVAL).max(Duration::from_millis(1));
+        }
+        self.keepalive.next_check = None;
+        let mut missed = Vec::new();
+        for peer in self.tables.iter_mut() {
+            let is_due = sweep && self.keepalive.next_sweep > peer.checked + interval;
+            if (peer.silent && was_frozen) || (!peer.silent && is_due) {
+                self.outbox.push_back(start_ping(env, peer));
+            }
+            if peer.silent && now >= peer.pinged + timeout {
+                missed.push(peer.contact.id());
+            } else if peer.silent {
+                self.keepalive.check_at(peer.pinged + timeout);
+            }
+        }
+        for id in &missed {
+            self.miss(env, id);
+        }
+        self.check_isolation(env);
+    }
+
+    fn miss(&mut self, env: &mut Env, id: &Id) {
+        let Some(peer) = self.tables.get_mut(id) else {
+            return;
+        };
+        // While no one at all is heard the outage is likely ours, and only the first miss counts.
+        let others_heard = self.keepalive.last_heard
+            + self.config.keepalive_interval / SWEEPS_PER_INTERVAL
+            >= peer.pinged;
+        let counts = !peer.failing || others_heard;
+        peer.silent = false;
+        peer.failing = true;
+        if !counts {
+            return;
+        }
+        if self.tables.record_miss(id) {
+            self.drop_peer(env, id);
+        } else if self.config.traffic_is_keepalive {
+            self.ping(env, id);
+        }
+    }
+
+    /// Removes a peer that is gone, and remembers it in case it comes back.
+    pub(super) fn drop_peer(&mut self, env: &mut Env, id: &Id) {
+        if let Some(peer) = self.tables.remove(id) {
+            self.probes.note_failure(env.now, id);
+            self.joining.remember(env, peer.contact.clone());
+            self.events
+                .push_back(MembershipEvent::PeerRemoved(peer.contact));
+        }
+    }
+}
+
+fn start_ping(env: &mut Env, peer: &mut Watched) -> (Peer, MembershipMessage) {
+    peer.nonce = env.rng.random();
+    peer.pinged = env.now;
+    peer.checked = env.now;
+    peer.awaits_pong = true;
+    peer.silent = true;
+    (
+        Peer::Relay(peer.contact.clone()),
+        MembershipMessage::Ping { nonce: peer.nonce },
+    )
+}

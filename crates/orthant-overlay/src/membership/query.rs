@@ -1,0 +1,438 @@
+//! Lookups and searches, run by the node that asks (Olszak §5). Every relay asked learns who asks, and for what.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use orthant_crypto::NetworkParams;
+use orthant_routing::{Env, Id, Profile, RouteState, Time};
+use orthant_wire::membership::{Find, Found, MAX_FOUND, MembershipMessage};
+use orthant_wire::{Contact, Peer};
+use rand::RngExt;
+
+use super::MembershipEvent;
+use super::walk::{Status, Walk};
+
+/// The most queries at once. One more ends at once, having found nothing.
+const MAX_QUERIES: usize = 256;
+/// The most requests of one path, so that liars cannot keep it going.
+const MAX_REQUESTS: usize = 192;
+/// How long a request is waited for, each of the two times that it is sent.
+const REQUEST_TIMEOUT: Duration = Duration::from_millis(1500);
+
+/// Names a lookup or search.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct QueryId(u64);
+
+/// The two procedures of Olszak §5.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum QueryKind {
+    /// Follows one route at a time to the nearest relay, and stops at an exact match.
+    Lookup,
+    /// Asks several relays at a time for the nearest `count`.
+    Search,
+}
+
+/// The parameters of a lookup or search. Each number is brought into its range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct QueryOptions {
+    /// Which procedure runs.
+    pub kind: QueryKind,
+    /// k: how many relays are wanted.
+    pub count: usize,
+    /// α: how many relays are asked at a time in the first phase.
+    pub parallelism: usize,
+    /// β: how many relays each one names.
+    pub per_answer: usize,
+    /// γ: how many of the nearest relays found must have been asked before the end.
+    pub width: usize,
+    /// Whether the first phase follows virtual routes, by prefix and Steinhaus metric.
+    pub steinhaus: bool,
+    /// Leave out the relay whose ID is the key.
+    pub ignore_exact: bool,
+    /// Use only secure tables and neighbourhood sets, here and at every relay asked.
+    pub secure: bool,
+    /// How many paths run, no two of which ask the same relay.
+    pub paths: usize,
+}
+
+impl QueryOptions {
+    /// The most relays that a search finds, that an answer names, or that are asked at a time.
+    pub const MAX_COUNT: usize = MAX_FOUND;
+    /// The greatest width.
+    pub const MAX_WIDTH: usize = 64;
+    /// The most disjoint paths.
+    pub const MAX_PATHS: usize = 8;
+
+    /// A lookup as `profile` runs it.
+    pub fn lookup(profile: Profile) -> Self {
+        let per_answer = if profile == Profile::Thesis { 4 } else { 8 };
+        Self {
+            kind: QueryKind::Lookup,
+            parallelism: 1,
+            per_answer,
+            width: 4,
+            ..Self::search(profile, 1)
+        }
+    }
+
+    /// A search for `count` relays as `profile` runs it.
+    pub fn search(profile: Profile, count: usize) -> Self {
+        Self {
+            kind: QueryKind::Search,
+            count,
+            parallelism: 3,
+            per_answer: count.saturating_mul(2).max(8),
+            width: count.saturating_add(4),
+            steinhaus: profile == Profile::Thesis,
+            ignore_exact: false,
+            secure: false,
+            paths: 1,
+        }
+    }
+
+    fn within_range(self) -> Self {
+        let count = self.count.clamp(1, Self::MAX_COUNT);
+        let parallelism = self.parallelism.clamp(1, Self::MAX_COUNT);
+        Self {
+            count,
+            parallelism,
+            per_answer: self.per_answer.clamp(count, Self::MAX_COUNT),
+            width: self.width.clamp(count.max(parallelism), Self::MAX_WIDTH),
+            paths: self.paths.clamp(1, Self::MAX_PATHS),
+            ..self
+        }
+    }
+}
+
+/// What a query has found.
+pub(super) struct Outcome {
+    pub(super) id: QueryId,
+    nearest: Vec<Contact>,
+    requests: usize,
+    pub(super) answered: Vec<Id>,
+    /// Verified relays that were named and never asked.
+    pub(super) unasked: Vec<Contact>,
+}
+
+impl From<Outcome> for MembershipEvent {
+    fn from(
+        Outcome {
+            id,
+            nearest,
+            requests,
+            ..
+        }: Outcome,
+    ) -> Self {
+        Self::QueryDone {
+            id,
+            nearest,
+            requests,
+        }
+    }
+}
+
+struct Request {
+    to: Contact,
+    path: usize,
+    find: Find,
+    parts: u8,
+    deadline: Time,
+    was_repeated: bool,
+}
+
+struct Query {
+    id: QueryId,
+    target: Id,
+    options: QueryOptions,
+    paths: Vec<Walk>,
+    pending: Vec<Request>,
+    /// Who has been asked, and by which path.
+    claims: Vec<(Id, usize)>,
+    requests: usize,
+}
+
+impl Query {
+    fn fail(&mut self, is_lost: impl Fn(&Request) -> bool) {
+        for request in self.pending.extract_if(.., |request| is_lost(request)) {
+            if let Some(candidate) = self.paths[request.path].get_mut(&request.to.id()) {
+                candidate.status = Status::Out;
+            }
+        }
+    }
+
+    /// Sends what can be sent now.
+    fn step(&mut self, env: &mut Env, outbox: &mut VecDeque<(Peer, MembershipMessage)>) {
+        let options = self.options;
+        for (path, walk) in self.paths.iter_mut().enumerate() {
+            while let Some((to, state)) = walk.next_request(&options) {
+                let id = to.id();
+                let is_taken = self
+                    .claims
+                    .iter()
+                    .any(|&(claimed, by)| claimed == id && by != path);
+                if is_taken
+                    || self.claims.iter().filter(|(_, by)| *by == path).count() >= MAX_REQUESTS
+                {
+                    walk.get_mut(&id)
+                        .into_iter()
+                        .for_each(|candidate| candidate.status = Status::Out);
+                    continue;
+                }
+                let find = Find {
+                    nonce: env.rng.random(),
+                    target: self.target,
+                    count: options.per_answer as u8,
+                    progress_only: options.kind == QueryKind::Lookup && options.steinhaus,
+                    ignore_exact: options.ignore_exact,
+                    secure: options.secure,
+                    state,
+                };
+                self.claims.push((id, path));
+                self.requests += 1;
+                outbox.push_back((Peer::Relay(to.clone()), MembershipMessage::Find(find)));
+                self.pending.push(Request {
+                    to,
+                    path,
+                    find,
+                    parts: 0,
+                    deadline: env.now + REQUEST_TIMEOUT,
+                    was_repeated: false,
+                });
+            }
+        }
+    }
+
+    fn is_finished(&self) -> bool {
+        let has_match = |walk: &Walk| {
+            walk.candidates
+                .first()
+                .is_some_and(|best| best.id == self.target && best.has_answered)
+        };
+        (self.options.kind == QueryKind::Lookup && self.paths.iter().any(has_match))
+            || self
+                .paths
+                .iter()
+                .all(|walk| walk.is_finished(&self.options))
+    }
+
+    fn into_outcome(self, own: Option<&Contact>) -> Outcome {
+        let all = self.paths.into_iter().flat_map(|walk| walk.candidates);
+        let (answered, rest): (Vec<_>, Vec<_>) = all.partition(|candidate| candidate.has_answered);
+        let own = own.filter(|own| !(self.options.ignore_exact && own.id() == self.target));
+        let mut nearest: Vec<Contact> = answered
+            .iter()
+            .map(|candidate| &candidate.contact)
+            .chain(own)
+            .cloned()
+            .collect();
+        nearest.sort_by_key(|contact| contact.id().distance_squared(&self.target).to_bits());
+        nearest.truncate(self.options.count);
+        Outcome {
+            id: self.id,
+            nearest,
+            requests: self.requests,
+            answered: answered.iter().map(|candidate| candidate.id).collect(),
+            unasked: rest
+                .into_iter()
+                .filter(|candidate| candidate.status == Status::Fresh)
+                .map(|candidate| candidate.contact)
+                .collect(),
+        }
+    }
+}
+
+/// The lookups and searches of one node, relay or client.
+pub struct Queries {
+    network: NetworkParams,
+    own: Option<Contact>,
+    running: Vec<Query>,
+    started: u64,
+    outbox: VecDeque<(Peer, MembershipMessage)>,
+    outcomes: VecDeque<Outcome>,
+}
+
+impl Queries {
+    /// The queries of a client.
+    pub fn new(network: NetworkParams) -> Self {
+        Self {
+            network,
+            own: None,
+            running: Vec::new(),
+            started: 0,
+            outbox: VecDeque::new(),
+            outcomes: VecDeque::new(),
+        }
+    }
+
+    pub(super) fn for_relay(network: NetworkParams, own: Contact) -> Self {
+        Self {
+            own: Some(own),
+            ..Self::new(network)
+        }
+    }
+
+    /// Starts a query from `seeds`, which are dealt out among its paths.
+    pub fn start(
+        &mut self,
+        env: &mut Env,
+        target: Id,
+        options: QueryOptions,
+        seeds: Vec<Contact>,
+    ) -> QueryId {
+        let (id, options) = (QueryId(self.started), options.within_range());
+        self.started += 1;
+        let mut paths: Vec<Walk> = (0..options.paths).map(|_| Walk::default()).collect();
+        let is_full = self.running.len() >= MAX_QUERIES;
+        let usable = |seed: &Contact| {
+            !is_full && self.is_usable(&seed.id(), &target, &options) && self.network.verify(seed)
+        };
+        for (index, seed) in seeds.into_iter().filter(usable).enumerate() {
+            // A search starts each virtual route at its seed, since we may be at the key ourselves.
+            let origin = self
+                .own
+                .as_ref()
+                .filter(|_| options.kind == QueryKind::Lookup)
+                .unwrap_or(&seed);
+            let state = options.steinhaus.then(|| RouteState::new(origin.id()));
+            let distance = seed.id().distance_squared(&target);
+            paths[index % options.paths].insert(seed, distance, state);
+        }
+        self.running.push(Query {
+            id,
+            target,
+            options,
+            paths,
+            pending: Vec::new(),
+            claims: Vec::new(),
+            requests: 0,
+        });
+        self.step(env, self.running.len() - 1);
+        id
+    }
+
+    /// Takes a message. All but answers to our own requests are ignored.
+    pub fn handle_message(&mut self, env: &mut Env, from: &Peer, message: MembershipMessage) {
+        if let (Peer::Relay(relay), MembershipMessage::Found(found)) = (from, message) {
+            self.handle_found(env, relay, found);
+        }
+    }
+
+    /// Returns whether the answer was asked for.
+    pub(super) fn handle_found(&mut self, env: &mut Env, from: &Contact, found: Found) -> bool {
+        let is_answered =
+            |request: &Request| request.find.nonce == found.nonce && request.to.id() == from.id();
+        let mut queries = self.running.iter().enumerate();
+        let Some((index, slot)) = queries
+            .find_map(|(index, query)| Some((index, query.pending.iter().position(is_answered)?)))
+        else {
+            return false;
+        };
+        let (target, options) = (self.running[index].target, self.running[index].options);
+        let mut contacts = found.contacts;
+        contacts.retain(|contact| self.is_usable(&contact.id(), &target, &options));
+        let query = &mut self.running[index];
+        let request = &mut query.pending[slot];
+        request.parts += 1;
+        let walk = &mut query.paths[request.path];
+        if request.find.progress_only && request.parts == 1 {
+            walk.lead = contacts.first().map(Contact::id);
+        }
+        let mut is_honest = true;
+        for contact in contacts {
+            let distance = contact.id().distance_squared(&target);
+            if is_honest && walk.wants(&contact, distance, options.width) {
+                is_honest = self.network.verify(&contact);
+                if is_honest {
+                    walk.insert(contact, distance, request.find.state.and(found.state));
+                }
+            }
+        }
+        if let Some(candidate) = walk
+            .get_mut(&from.id())
+            .filter(|_| request.parts >= found.parts || !is_honest)
+        {
+            let is_euclidean = request
+                .find
+                .state
+                .is_none_or(|state| state.heuristic && !state.steinhaus);
+            candidate.has_answered = is_honest;
+            candidate.status = match (is_honest, is_euclidean) {
+                (false, _) => Status::Out,
+                (true, false) => Status::Routed,
+                (true, true) => Status::Done,
+            };
+            query.pending.swap_remove(slot);
+        }
+        self.step(env, index);
+        is_honest
+    }
+
+    /// Stops waiting for a peer that the link layer has found silent.
+    pub fn peer_unresponsive(&mut self, env: &mut Env, peer: &Peer) {
+        let Some(id) = peer.contact().map(Contact::id) else {
+            return;
+        };
+        for index in (0..self.running.len()).rev() {
+            self.running[index].fail(|request| request.to.id() == id);
+            self.step(env, index);
+        }
+    }
+
+    /// Repeats overdue requests once, and gives up on them after that.
+    pub fn handle_timeout(&mut self, env: &mut Env) {
+        let now = env.now;
+        for index in (0..self.running.len()).rev() {
+            let query = &mut self.running[index];
+            query.fail(|request| request.deadline <= now && request.was_repeated);
+            for request in query
+                .pending
+                .iter_mut()
+                .filter(|request| request.deadline <= now)
+            {
+                (request.was_repeated, request.parts, request.deadline) =
+                    (true, 0, now + REQUEST_TIMEOUT);
+                self.outbox.push_back((
+                    Peer::Relay(request.to.clone()),
+                    MembershipMessage::Find(request.find),
+                ));
+            }
+            self.step(env, index);
+        }
+    }
+
+    /// When [`handle_timeout`](Self::handle_timeout) is next due.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        self.running
+            .iter()
+            .flat_map(|query| &query.pending)
+            .map(|request| request.deadline)
+            .min()
+    }
+
+    /// The next request to send.
+    pub fn poll_message(&mut self) -> Option<(Peer, MembershipMessage)> {
+        self.outbox.pop_front()
+    }
+
+    /// The next [`MembershipEvent::QueryDone`].
+    pub fn poll_event(&mut self) -> Option<MembershipEvent> {
+        self.poll_outcome().map(Outcome::into)
+    }
+
+    pub(super) fn poll_outcome(&mut self) -> Option<Outcome> {
+        self.outcomes.pop_front()
+    }
+
+    fn is_usable(&self, id: &Id, target: &Id, options: &QueryOptions) -> bool {
+        self.own.as_ref().is_none_or(|own| own.id() != *id)
+            && !(options.ignore_exact && id == target)
+    }
+
+    fn step(&mut self, env: &mut Env, index: usize) {
+        self.running[index].step(env, &mut self.outbox);
+        if self.running[index].is_finished() {
+            let outcome = self.running.remove(index).into_outcome(self.own.as_ref());
+            self.outcomes.push_back(outcome);
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! The settings of the tables and of next-hop choice.
+
+use crate::{LivenessConfig, NeighbourChoice, Profile, SecureConfig, Selection, SkipConfig};
+
+/// Which rule picks the next hop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HopRule {
+    /// Decision for decision, that of Olszak's own implementation.
+    Reference,
+    /// Weighs all peers at every step, makes a Steinhaus detour only where greedy routing is stuck,
+    /// and finishes on the Euclidean metric from the nearest node seen.
+    Improved,
+}
+
+/// The settings of [`Tables`](crate::Tables).
+#[derive(Clone, Debug)]
+pub struct RoutingConfig {
+    /// The size of the neighbourhood set.
+    pub neighbours: usize,
+    /// Which peers make up the neighbourhood set.
+    pub neighbour_choice: NeighbourChoice,
+    /// Which rule picks the next hop.
+    pub rule: HopRule,
+    /// λ of equation 4.8: prefixes stop counting within this many mean neighbour distances of the target.
+    pub heuristic_factor: f64,
+    /// Whether the Steinhaus metric also ranks hops while prefixes count, under [`HopRule::Reference`].
+    pub steinhaus_always: bool,
+    /// Whether bits shared in the first differing digit rank above distance (§4.11).
+    pub hypercube_aware: bool,
+    /// ζ of equation 8.1.
+    pub remote_share: f64,
+    /// How answers and silence are scored.
+    pub liveness: LivenessConfig,
+    /// When a candidate takes an occupied slot.
+    pub selection: Selection,
+    /// How many hops are passed over when a message asks for it.
+    pub skip: SkipConfig,
+    /// How the secure tables score candidates.
+    pub secure: SecureConfig,
+    /// The most peers from one IP prefix in each [`Table`](crate::Table).
+    pub prefix_limit: Option<usize>,
+}
+
+impl RoutingConfig {
+    /// The settings of `profile`.
+    pub fn for_profile(profile: Profile) -> Self {
+        let thesis = Self {
+            neighbours: 16,
+            neighbour_choice: NeighbourChoice::Orthants,
+            rule: HopRule::Reference,
+            heuristic_factor: 1.5,
+            steinhaus_always: false,
+            hypercube_aware: true,
+            remote_share: 0.9375,
+            liveness: LivenessConfig::THESIS,
+            selection: Selection::Liveness,
+            skip: SkipConfig::default(),
+            secure: SecureConfig::for_profile(profile),
+            prefix_limit: None,
+        };
+        match profile {
+            Profile::Thesis => thesis,
+            Profile::Default => Self {
+                neighbours: 32,
+                neighbour_choice: NeighbourChoice::Voronoi,
+                rule: HopRule::Improved,
+                // Each ping to a dead peer costs several handshakes, so three misses are enough.
+                liveness: LivenessConfig {
+                    remove: 0.25,
+                    ..LivenessConfig::THESIS
+                },
+                prefix_limit: Some(2),
+                ..thesis
+            },
+        }
+    }
+}

@@ -94,22 +94,21 @@ fn suggestion(unknown: &str, known: &[&str]) -> String {
     }
     // The cost of comparing grows with the length, which a file chooses.
     let unknown = unknown.chars().take(100).collect::<String>().to_lowercase();
+    // The whole name decides between equal keys of two sections, and finds a misspelt section.
     let likeness = |name: &str| {
-        strsim::jaro_winkler(leaf(&unknown), leaf(name))
-            + strsim::jaro_winkler(&unknown, name) / 100.0
+        let whole = strsim::jaro_winkler(&unknown, name);
+        strsim::jaro_winkler(leaf(&unknown), leaf(name)).max(whole) + whole / 100.0
     };
-    let nearest = known
-        .iter()
-        .copied()
-        .chain(["version"])
-        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-    match nearest.unwrap_or_default().split_once('.') {
+    let names = known.iter().copied().chain(["version"]);
+    let nearest = names
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+        .unwrap_or_default();
+    match nearest.split_once('.') {
         Some((section, key)) => format!("did you mean `{key}` under [{section}]?"),
-        None if unknown.contains('.') => format!(
-            "did you mean `{}`, above the first section?",
-            nearest.unwrap_or_default()
-        ),
-        None => format!("did you mean `{}`?", nearest.unwrap_or_default()),
+        None if unknown.contains('.') => {
+            format!("did you mean `{nearest}`, above the first section?")
+        }
+        None => format!("did you mean `{nearest}`?"),
     }
 }
 

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
+use std::{iter, mem};
 
 use zeroize::Zeroizing;
 
@@ -13,6 +14,10 @@ const MAX_TEXT_BYTES: usize = 1 << 20;
 
 /// How many characters of a file's own text an error message repeats.
 const MAX_QUOTED_CHARS: usize = 60;
+
+const BYTE_ORDER_MARK: char = '\u{FEFF}';
+const DOS_END_OF_FILE: char = '\u{1A}';
+const NO_BREAK_SPACE: char = '\u{A0}';
 
 /// What is wrong with a file's contents, before it is known which file that is.
 #[derive(Debug)]
@@ -69,24 +74,36 @@ pub(super) fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, Flaw> {
             "it is over the limit of 1 MiB; is it the right file?",
         ));
     }
-    let mut lines = Lines::with_capacity(bytes.len() * 3);
-    match bytes {
-        [0xFF, 0xFE, 0, 0, ..] | [1..=0x7F, 0, 0, 0, ..] => {
-            lines.extend(utf32(bytes, u32::from_le_bytes))
+    let characters: &mut dyn Iterator<Item = char> = match bytes {
+        [0xFF, 0xFE, 0, 0, ..] | [1..=0x7F, 0, 0, 0, ..] => &mut utf32(bytes, u32::from_le_bytes),
+        [0, 0, 0xFE, 0xFF, ..] | [0, 0, 0, 1..=0x7F, ..] => &mut utf32(bytes, u32::from_be_bytes),
+        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => &mut utf16(bytes, u16::from_le_bytes),
+        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => &mut utf16(bytes, u16::from_be_bytes),
+        _ => &mut utf8(bytes),
+    };
+    let mut text = Zeroizing::new(String::with_capacity(bytes.len() * 3));
+    // Carriage returns before a line feed are part of it; without one, each ends a line.
+    let mut returns = 0;
+    for character in characters {
+        match character {
+            '\0' => {
+                return Err(Flaw::new(
+                    "it is not text; it is damaged, or is not the right file",
+                ));
+            }
+            BYTE_ORDER_MARK | DOS_END_OF_FILE => {}
+            '\r' => returns += 1,
+            '\n' => {
+                returns = 0;
+                text.push('\n');
+            }
+            other => {
+                text.extend(iter::repeat_n('\n', mem::take(&mut returns)));
+                text.push(if other == NO_BREAK_SPACE { ' ' } else { other });
+            }
         }
-        [0, 0, 0xFE, 0xFF, ..] | [0, 0, 0, 1..=0x7F, ..] => {
-            lines.extend(utf32(bytes, u32::from_be_bytes))
-        }
-        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => lines.extend(utf16(bytes, u16::from_le_bytes)),
-        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => lines.extend(utf16(bytes, u16::from_be_bytes)),
-        _ => lines.extend(utf8(bytes)),
     }
-    if lines.text.contains('\0') {
-        return Err(Flaw::new(
-            "it is not text; it is damaged, or is not the right file",
-        ));
-    }
-    Ok(lines.text)
+    Ok(text)
 }
 
 fn utf8(bytes: &[u8]) -> impl Iterator<Item = char> {
@@ -109,36 +126,6 @@ fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> impl Iterator<Item = char> {
         .iter()
         .map(move |bytes| char::from_u32(unit(*bytes)).unwrap_or(char::REPLACEMENT_CHARACTER))
         .chain(rest.first().map(|_| char::REPLACEMENT_CHARACTER))
-}
-
-/// Collects characters, leaving out what an editor adds unasked.
-struct Lines {
-    text: Zeroizing<String>,
-}
-
-impl Lines {
-    fn with_capacity(capacity: usize) -> Self {
-        Self {
-            text: Zeroizing::new(String::with_capacity(capacity)),
-        }
-    }
-
-    fn extend(&mut self, characters: impl Iterator<Item = char>) {
-        const BYTE_ORDER_MARK: char = '\u{FEFF}';
-        const DOS_END_OF_FILE: char = '\u{1A}';
-        const NO_BREAK_SPACE: char = '\u{A0}';
-
-        let mut characters = characters.peekable();
-        while let Some(character) = characters.next() {
-            match character {
-                BYTE_ORDER_MARK | DOS_END_OF_FILE => {}
-                NO_BREAK_SPACE => self.text.push(' '),
-                '\r' if matches!(characters.peek(), Some('\r' | '\n')) => {}
-                '\r' => self.text.push('\n'),
-                other => self.text.push(other),
-            }
-        }
-    }
 }
 
 /// A path as it is safe to print.

@@ -1,0 +1,1 @@
+//! How often hostile relays can name a sender.

@@ -1,0 +1,1 @@
+//! Other overlays beside HyCube.

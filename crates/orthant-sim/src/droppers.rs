@@ -1,0 +1,1 @@
+//! Delivery past relays that drop what they should forward.

@@ -1,0 +1,1 @@
+//! How much of honest nodes' tables colluding relays take.

@@ -356,8 +356,8 @@ impl<P> Tables<P> {
     }
 
     /// If this node may be the farthest of all from `target`, so that a Steinhaus point of its own would
-    /// mark it as the sender, names the second-best hop instead (equation 8.1). Returns whether it did.
-    pub fn conceal_origin(&self, target: &Id, state: &mut RouteState) -> bool {
+    /// mark it as the sender, names the second-best hop instead (equation 8.1).
+    pub fn conceal_origin(&self, target: &Id, state: &mut RouteState) {
         let left = self.own.distance_squared(target);
         let nearer = self
             .neighbourhood
@@ -365,7 +365,7 @@ impl<P> Tables<P> {
             .filter(|id| id.distance_squared(target) <= left)
             .count();
         if (nearer as f64) < self.neighbourhood.ids().len() as f64 * self.config.remote_share {
-            return false;
+            return;
         }
         let options = HopOptions {
             ignore_exact: true,
@@ -373,11 +373,10 @@ impl<P> Tables<P> {
         };
         let best = Choice::new(self, target, &options, 2).decide(&mut state.clone());
         let Some(second) = best.indices().nth(1) else {
-            return false;
+            return;
         };
         state.point = self.places[second].id;
         state.heuristic |= !self.config.steinhaus_always;
-        true
     }
 
     fn peers_of(&self, ranking: &Ranking, count: usize) -> Vec<&P> {

@@ -258,17 +258,15 @@ impl<P> Tables<P> {
         })
     }
 
-    /// Puts a peer into `tables` with no regard to any rule, as when loading recorded tables.
-    pub fn place(&mut self, id: Id, peer: P, tables: &[Table]) {
+    /// Puts a peer into `table` with no regard to any rule, as when loading recorded tables.
+    pub fn place(&mut self, id: Id, peer: P, table: Table) {
         let Some(index) = self.index_of(&id).or_else(|| self.push(id, peer)) else {
             return;
         };
-        for &table in tables {
-            if table == Table::Neighbourhood && !self.places[index].is_in(table) {
-                self.neighbourhood.apply(id, Verdict::Add);
-            }
-            self.places[index].flags |= table as u8;
+        if table == Table::Neighbourhood && !self.places[index].is_in(table) {
+            self.neighbourhood.apply(id, Verdict::Add);
         }
+        self.places[index].flags |= table as u8;
     }
 
     pub(crate) fn peer_at(&self, index: usize) -> &P {

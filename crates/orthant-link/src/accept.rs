@@ -37,6 +37,7 @@ struct Pending {
     handshake: Handshake,
     response: Vec<u8>,
     repeats: u8,
+    answered_at: Time,
 }
 
 pub(crate) struct Listener {
@@ -198,6 +199,7 @@ impl Links {
             handshake,
             response,
             repeats: MAX_REPEATS,
+            answered_at: now,
         };
         listener.pending.insert(local_index, pending);
         listener.by_opening.insert((from, opening), local_index);
@@ -228,6 +230,7 @@ impl Links {
         let Pending {
             mut handshake,
             remote_index,
+            answered_at,
             ..
         } = listener.take(index).ok_or(DropCause::Invalid)?;
         listener.expire(env.now);
@@ -241,6 +244,9 @@ impl Links {
         let slot = self
             .link_for(env, from, static_key, contact)
             .ok_or(DropCause::LinkLimit)?;
+        self.table[slot]
+            .watchdog
+            .guess_round_trip(env.now.since(answered_at));
         self.install(
             env,
             slot,

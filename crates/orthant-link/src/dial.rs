@@ -39,7 +39,7 @@ pub(crate) struct Dial {
     noise: NoiseOpening,
     pub targets: Vec<Target>,
     attempt: u8,
-    sent_at: Time,
+    started: Time,
     pub due: Time,
     /// Whether a message was queued since the peer was last reported.
     pub owes_report: bool,
@@ -67,7 +67,7 @@ impl Dial {
         let Some(&wait) = WAITS.get(usize::from(self.attempt)) else {
             return false;
         };
-        (self.sent_at, self.due) = (now, now + Duration::from_millis(wait));
+        self.due = now + Duration::from_millis(wait);
         self.targets
             .iter_mut()
             .for_each(|target| target.repeated = false);
@@ -139,7 +139,7 @@ impl Links {
             noise: noise.unwrap_or([0; _]),
             targets,
             attempt: 0,
-            sent_at: env.now,
+            started: env.now,
             due: env.now,
             owes_report: !self.table[slot].waiting.is_empty(),
         });
@@ -241,7 +241,7 @@ impl Links {
         }));
         let link = &mut self.table[slot];
         session.standby = link.message_session(env.now).is_some() && link.watchdog.misses() == 0;
-        link.watchdog.measure(env.now.since(dial.sent_at));
+        link.watchdog.guess_round_trip(env.now.since(dial.started));
         (link.peer, link.observed) = (Peer::Relay(dial.contact), Some(observed));
         self.install(env, slot, session, dial.targets[position].address);
         Some(())

@@ -40,7 +40,7 @@ pub(crate) const PROVEN: Rate = Rate {
     per_second: 500,
     burst: 128,
 };
-const PER_PREFIX: Rate = Rate {
+pub(crate) const PER_PREFIX: Rate = Rate {
     per_second: 100,
     burst: 32,
 };

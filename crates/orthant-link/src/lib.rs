@@ -34,3 +34,6 @@ pub use links::{LinkEvent, LinkInfo, Links};
 pub use outbox::Transmit;
 pub use send::Class;
 pub use stats::{DropCause, Drops, LinkStats};
+
+#[cfg(test)]
+mod tests;

@@ -73,6 +73,8 @@ pub(crate) struct Link {
     pub answers: TokenBucket,
     pub epoch: u32,
     pub peer_epoch: Option<u32>,
+    /// Whether the last pong brought a new epoch.
+    pub just_forgotten: bool,
     pub any_message: bool,
     /// Whether the first handshake's finish had to be repeated, so that what followed it may be lost.
     pub finish_repeated: bool,
@@ -102,6 +104,7 @@ impl Link {
             answers: ANSWERS.bucket(env.now),
             epoch: env.rng.random(),
             peer_epoch: None,
+            just_forgotten: false,
             any_message: false,
             finish_repeated: false,
             last_used: env.now,

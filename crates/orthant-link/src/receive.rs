@@ -212,6 +212,8 @@ impl Links {
             .peer_epoch
             .replace(pong.epoch)
             .is_some_and(|epoch| epoch != pong.epoch);
+        // A peer that forgets us at every pong must not draw the same messages for ever.
+        let forgotten_again = std::mem::replace(&mut link.just_forgotten, forgotten);
         let finish_repeated = std::mem::take(&mut link.finish_repeated);
         if forgotten && link.throwaway.is_some() {
             let peer = link.peer.clone();
@@ -221,7 +223,7 @@ impl Links {
         let link = &mut self.table[slot];
         if forgotten || (finish_repeated && !pong.any_message) {
             link.path.rebase(ping.full_sent, pong.full_received);
-            if !pong.any_message {
+            if !pong.any_message && !forgotten_again {
                 self.resend_held(env, slot, |held| held.ping <= pong.serial);
             }
             self.release_held(slot, |held| held.ping <= pong.serial);

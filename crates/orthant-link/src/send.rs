@@ -10,13 +10,13 @@ use crate::{DropCause, LinkEvent, Links};
 /// Messages that may wait for one link's handshake.
 pub(crate) const MAX_WAITING_PER_LINK: usize = 128;
 /// The same over all links. A link's first message is exempt, so dead peers cannot block live ones.
-const MAX_WAITING: usize = 2048;
+pub(crate) const MAX_WAITING: usize = 2048;
 /// Sent messages kept until a pong: a few, or more while it is unknown whether full datagrams pass.
 const MAX_HELD_PER_LINK: usize = 8;
 const MAX_HELD_IN_DOUBT: usize = 128;
 /// The same over all links: past the first figure, only links in doubt keep any.
 const MAX_HELD: usize = 256;
-const MAX_HELD_ALL: usize = 1024;
+pub(crate) const MAX_HELD_ALL: usize = 1024;
 
 /// How a message is sized and queued.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

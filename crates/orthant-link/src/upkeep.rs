@@ -165,8 +165,17 @@ impl Links {
             self.remove(slot);
             return self.emit(LinkEvent::Closed(peer));
         }
-        // The relay is still there. What crossed its notice goes again over a new link.
-        let crossed = std::mem::take(&mut link.held);
+        // The relay is still there. What crossed its notice goes again over a new link, unless this
+        // one was new too: a relay that closes every link must not keep us dialling.
+        let is_old = link
+            .sessions
+            .first()
+            .is_some_and(|session| session.started + PROTECTED_FOR <= env.now);
+        let crossed = if is_old {
+            std::mem::take(&mut link.held)
+        } else {
+            Vec::new()
+        };
         self.remove(slot);
         for held in crossed {
             self.send(env, &peer, &held.parcel.message, held.parcel.class);

@@ -91,13 +91,11 @@ impl Watchdog {
         self.round_trip
     }
 
-    pub(crate) fn measure(&mut self, sample: Duration) {
-        let sample = sample.min(MAX_RETRY);
-        self.round_trip = if self.round_trip.is_zero() {
-            sample
-        } else {
-            (self.round_trip * 7 + sample) / 8
-        };
+    /// Takes a handshake's duration for the round trip until a pong tells better. Retries inflate it.
+    pub(crate) fn guess_round_trip(&mut self, upper_bound: Duration) {
+        if self.first_unanswered == 0 {
+            self.round_trip = upper_bound.min(MAX_RETRY);
+        }
     }
 
     /// Returns whether the deadline moved.
@@ -176,7 +174,11 @@ impl Watchdog {
             return None;
         }
         let ping = self.pings[(serial % REMEMBERED_PINGS) as usize];
-        self.measure(now.since(ping.at));
+        let sample = now.since(ping.at).min(MAX_RETRY);
+        self.round_trip = match self.first_unanswered {
+            0 => sample,
+            _ => (self.round_trip * 7 + sample) / 8,
+        };
         self.first_unanswered = serial + 1;
         if self.first_unanswered == self.next_serial {
             self.phase = if self.unchecked {

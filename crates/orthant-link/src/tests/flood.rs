@@ -1,0 +1,236 @@
+//! Floods of initiations from those who know the relay's contact.
+
+use std::net::SocketAddr;
+
+use orthant_crypto::{ExchangeSecret, Handshake, HandshakeKeys, NetworkParams, Pattern};
+use orthant_wire::Codec;
+use orthant_wire::datagram::{Cookie, HandshakePacket, NoiseOpening};
+
+use super::net::*;
+use crate::accept::MAX_PENDING;
+use crate::gate::{
+    COOKIES_PER_HOST, Gate, PER_HOST, PER_PREFIX, PROVEN, REPLAY_GENERATION, Rate, UNPROVEN,
+};
+use crate::mac::{MacKey, Stamped, prologue};
+
+/// Makes valid initiations for relay 0, each new to it.
+struct Flooder {
+    mac: MacKey,
+    noise: NoiseOpening,
+    sent: u32,
+}
+
+impl Flooder {
+    fn new(net: &mut Net) -> Self {
+        let (remote, local) = (
+            net.contact(0).body().link_key,
+            ExchangeSecret::random(&mut net.env.rng),
+        );
+        let prologue = &prologue(&net.network);
+        let keys = HandshakeKeys {
+            prologue,
+            local: Some(&local),
+            remote: Some(&remote),
+            psk: None,
+        };
+        let noise = Handshake::initiator(&mut net.env.rng, Pattern::XkPsk3, keys)
+            .write(&[])
+            .unwrap();
+        Self {
+            mac: MacKey::new(&net.network, &remote),
+            noise: noise.try_into().unwrap(),
+            sent: 0,
+        }
+    }
+
+    /// The relay's reply, which is checked not to amplify.
+    fn initiate(
+        &mut self,
+        net: &mut Net,
+        from: SocketAddr,
+        cookie: Cookie,
+    ) -> Option<HandshakePacket> {
+        self.sent += 1;
+        let packet = HandshakePacket::Initiation {
+            sender: self.sent,
+            attempt: 0,
+            noise: self.noise,
+            cookie,
+        };
+        let datagram = self.mac.stamp(&packet);
+        let replies = net.inject(0, from, &datagram);
+        assert!(
+            replies.len() <= 1
+                && replies
+                    .iter()
+                    .all(|reply| reply.bytes.len() <= 3 * datagram.len())
+        );
+        replies.first().map(|reply| {
+            HandshakePacket::decode(Stamped::split(&reply.bytes).unwrap().body).unwrap()
+        })
+    }
+
+    /// Initiates as one who receives at `from`, and so can return a cookie.
+    fn initiate_with_cookie(&mut self, net: &mut Net, from: SocketAddr) {
+        if let Some(HandshakePacket::Cookie { cookie, .. }) =
+            self.initiate(net, from, Cookie::default())
+        {
+            self.initiate(net, from, cookie);
+        }
+    }
+}
+
+fn in_one_second(rate: Rate) -> usize {
+    (rate.per_second + rate.burst) as usize
+}
+
+/// Floods for a second, while honest clients dial. Returns how many handshakes the flood got.
+fn flood(net: &mut Net, source: impl Fn(u16) -> SocketAddr, receives: bool) -> usize {
+    net.relay(|_| {});
+    let mut flooder = Flooder::new(net);
+    for sent in 0..4000 {
+        if receives {
+            flooder.initiate_with_cookie(net, source(sent));
+        } else {
+            flooder.initiate(net, source(sent), [1; 16]);
+        }
+        if sent % 400 == 200 {
+            let client = net.client();
+            net.send(client, 0, b"honest");
+        }
+        net.run(LATENCY / 4);
+    }
+    assert_eq!(
+        net.nodes[0].inbox.len(),
+        10,
+        "every honest client got in, with no retry on a timer"
+    );
+    assert!(!net.captured(COOKIE).is_empty());
+    net.captured(RESPONSE).len() - 10
+}
+
+fn with_port(mut address: SocketAddr, port: u16) -> SocketAddr {
+    address.set_port(port + 1);
+    address
+}
+
+#[test]
+fn a_spoofed_flood_gets_cookies_and_locks_no_one_out() {
+    let answered = flood(
+        &mut Net::new(1),
+        |sent| address(300 + usize::from(sent), 1),
+        false,
+    );
+    assert!(answered <= in_one_second(UNPROVEN), "{answered}");
+}
+
+#[test]
+fn one_host_gets_its_own_share_only() {
+    let mut net = Net::new(2);
+    let answered = flood(&mut net, |sent| with_port(address(300, 1), sent), true);
+    assert!(
+        answered <= in_one_second(UNPROVEN) + in_one_second(PER_HOST),
+        "{answered}"
+    );
+    assert!(net.captured(COOKIE).len() <= in_one_second(COOKIES_PER_HOST) + 10);
+}
+
+#[test]
+fn one_prefix_gets_its_own_share_only() {
+    let answered = flood(&mut Net::new(3), |sent| address(300, sent), true);
+    assert!(
+        answered <= in_one_second(UNPROVEN) + in_one_second(PER_PREFIX),
+        "{answered}"
+    );
+}
+
+#[test]
+fn work_and_memory_are_bounded_against_any_number_of_hosts() {
+    let mut net = Net::new(4);
+    net.network = NetworkParams::new([7; 32], 0, true, None);
+    net.relay(|_| {});
+    let mut flooder = Flooder::new(&mut net);
+    for sent in 0..4000 {
+        flooder.initiate_with_cookie(&mut net, with_port(address(300, 1), sent));
+        net.run(LATENCY / 2);
+    }
+    let answered = net.captured(RESPONSE);
+    let budget: usize = [UNPROVEN, PROVEN]
+        .map(|rate| in_one_second(rate) + rate.per_second as usize)
+        .iter()
+        .sum();
+    assert!(
+        (MAX_PENDING + 1..=budget).contains(&answered.len()),
+        "{}",
+        answered.len()
+    );
+
+    let pending = |net: &Net| {
+        let index = |packet: &Packet| u32::from_be_bytes(packet.bytes[5..9].try_into().unwrap());
+        let listener = net.nodes[0].links.listener.as_ref().unwrap();
+        answered
+            .iter()
+            .filter(|packet| listener.is_pending(index(packet)))
+            .count()
+    };
+    assert_eq!(pending(&net), MAX_PENDING);
+    net.run(secs(10));
+    assert_eq!(
+        (pending(&net), net.nodes[0].links.poll_timeout()),
+        (0, None)
+    );
+}
+
+#[test]
+fn a_cookie_holds_for_its_own_address_and_time() {
+    let mut net = Net::new(5);
+    net.relay(|_| {});
+    let mut flooder = Flooder::new(&mut net);
+    let load = |flooder: &mut Flooder, net: &mut Net, prefix| {
+        for host in 0..UNPROVEN.burst {
+            flooder.initiate(net, address(prefix, host as u16), Cookie::default());
+        }
+    };
+    load(&mut flooder, &mut net, 300);
+    let own = address(9, 1);
+    let Some(HandshakePacket::Cookie { cookie, .. }) =
+        flooder.initiate(&mut net, own, Cookie::default())
+    else {
+        panic!("no cookie under load");
+    };
+    assert!(matches!(
+        flooder.initiate(&mut net, address(9, 2), cookie),
+        Some(HandshakePacket::Cookie { .. })
+    ));
+    assert!(matches!(
+        flooder.initiate(&mut net, own, cookie),
+        Some(HandshakePacket::Response { .. })
+    ));
+    net.run(secs(121));
+    load(&mut flooder, &mut net, 301);
+    assert!(matches!(
+        flooder.initiate(&mut net, own, cookie),
+        Some(HandshakePacket::Cookie { .. })
+    ));
+}
+
+#[test]
+fn replies_to_strangers_leave_most_of_a_bandwidth_cap() {
+    let mut net = Net::new(6);
+    net.relay(|config| config.bandwidth = Some(100_000));
+    let mut flooder = Flooder::new(&mut net);
+    for sent in 0..4000 {
+        flooder.initiate(&mut net, address(300 + sent, 1), Cookie::default());
+        net.run(LATENCY / 4);
+    }
+    assert!((10_000..35_000).contains(&net.nodes[0].links.stats().bytes_out));
+}
+
+#[test]
+fn the_replay_cache_keeps_the_newest_and_no_more() {
+    let mut gate = Gate::new(&mut Net::new(7).env, false);
+    let mut is_fresh = |number: usize| gate.is_fresh(&(number as u128).to_be_bytes());
+    assert!((0..2 * REPLAY_GENERATION).all(&mut is_fresh));
+    assert!(!is_fresh(REPLAY_GENERATION));
+    assert!(is_fresh(0));
+}

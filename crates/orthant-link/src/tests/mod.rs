@@ -1,0 +1,11 @@
+//! Whole links on a virtual clock and network.
+
+mod bandwidth;
+mod flood;
+mod handshake;
+mod lifetime;
+mod limits;
+mod net;
+mod path;
+mod secrecy;
+mod vectors;

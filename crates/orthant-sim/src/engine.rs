@@ -7,7 +7,7 @@ use orthant_routing::{Env, Id, Random, Time};
 use orthant_wire::{ClientId, Message, Peer};
 use rand::RngExt;
 
-use crate::links::{HANDSHAKE_BYTES, Links, QuickMap, SILENCE, VAIN_DIAL_BYTES};
+use crate::links::{HANDSHAKE_BYTES, Links, QuickMap, SILENCE, SMALL_BYTES, VAIN_BYTES};
 use crate::{Population, Progress, SimNode};
 
 /// The share by which a network grows each second while it is built.
@@ -34,7 +34,6 @@ struct Host<N> {
     side: u8,
     /// The millisecond of the earliest timer in the queue.
     timer: u64,
-    bytes_sent: u64,
 }
 
 enum Happening {
@@ -64,6 +63,7 @@ pub struct Simulation<N: SimNode> {
     events: Vec<(Time, usize, N::Event)>,
     tap: Option<Tap>,
     loss: f64,
+    bytes_sent: u64,
     /// Apart from the nodes' generator, so that bootstrap peers are the same under every profile.
     rng: Random,
 }
@@ -88,6 +88,7 @@ impl<N: SimNode> Simulation<N> {
             events: Vec::new(),
             tap: None,
             loss: 0.0,
+            bytes_sent: 0,
             population,
         }
     }
@@ -125,7 +126,6 @@ impl<N: SimNode> Simulation<N> {
             reach,
             side: 0,
             timer: u64::MAX,
-            bytes_sent: 0,
         };
         self.hosts
             .resize_with(self.hosts.len().max(host + 1), vacant);
@@ -221,7 +221,7 @@ impl<N: SimNode> Simulation<N> {
 
     /// The UDP payload that all hosts have sent, the link layer's own included.
     pub fn bytes_sent(&self) -> u64 {
-        self.hosts.iter().map(|host| host.bytes_sent).sum()
+        self.bytes_sent
     }
 
     /// Drops this share of all messages from now on.
@@ -321,7 +321,7 @@ impl<N: SimNode> Simulation<N> {
     fn send(&mut self, from: usize, peer: Peer, message: Message) {
         let now = self.env.now;
         let Some((to, departure)) = self.connect(from, &peer) else {
-            self.hosts[from].bytes_sent += VAIN_DIAL_BYTES;
+            self.bytes_sent += VAIN_BYTES;
             return self.schedule(
                 now + SILENCE,
                 Happening::Silence {
@@ -330,7 +330,10 @@ impl<N: SimNode> Simulation<N> {
                 },
             );
         };
-        self.hosts[from].bytes_sent += message.datagram_len() as u64;
+        self.bytes_sent += match message.datagram_len() as u64 {
+            SMALL_BYTES => SMALL_BYTES,
+            full => full + 2 * SMALL_BYTES,
+        };
         if self.loss == 0.0 || !self.rng.random_bool(self.loss) {
             let arrival = departure + self.population.latency(from, to);
             self.schedule(
@@ -355,23 +358,24 @@ impl<N: SimNode> Simulation<N> {
         self.hosts.get(to).filter(|host| {
             host.node.is_some() && host.reach == reach && host.side == self.hosts[from].side
         })?;
-        let link = match self.links.touch(now, from, to) {
-            Some(link) => link,
+        let passage = match self.links.pass(now, from, to) {
+            Some(passage) => passage,
             None if reach == Reach::BehindNat => return None,
             None => {
-                self.hosts[from].bytes_sent += HANDSHAKE_BYTES;
-                self.hosts[to].bytes_sent += HANDSHAKE_BYTES;
-                let ready = now + 2 * self.population.latency(from, to);
+                let round_trip = 2 * self.population.latency(from, to);
                 self.links.open(
                     now,
                     from,
                     to,
-                    ready,
+                    round_trip,
                     self.hosts[from].reach == Reach::BehindNat,
                 )
             }
         };
-        Some((to, link.ready.max(now)))
+        if passage.shakes_hands {
+            self.bytes_sent += HANDSHAKE_BYTES;
+        }
+        Some((to, passage.departure))
     }
 
     fn schedule(&mut self, time: Time, happening: Happening) {

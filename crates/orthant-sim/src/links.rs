@@ -5,15 +5,20 @@ use std::hash::{BuildHasherDefault, Hasher};
 use std::time::Duration;
 
 use orthant_routing::Time;
+use orthant_wire::SMALL_DATAGRAM;
 
 /// How long after a message to a silent peer the sender is told so.
 pub(crate) const SILENCE: Duration = Duration::from_secs(1);
-/// What each side sends to open a link.
-pub(crate) const HANDSHAKE_BYTES: u64 = 450;
-/// What is sent in vain to a peer that does not answer.
-pub(crate) const VAIN_DIAL_BYTES: u64 = 3 * HANDSHAKE_BYTES;
+/// What both sides send in a handshake: its three messages, a ping and a pong.
+pub(crate) const HANDSHAKE_BYTES: u64 = 86 + 91 + 277 + 2 * SMALL_BYTES;
+/// The most that a message to a silent peer costs: five pings and eight initiations.
+pub(crate) const VAIN_BYTES: u64 = 5 * SMALL_BYTES + 8 * 86;
+/// A ping or a pong. A real link sends at most one of each for a full cell; the model always does.
+pub(crate) const SMALL_BYTES: u64 = SMALL_DATAGRAM as u64;
 /// How long an unused link between relays lasts.
-const IDLE: Duration = Duration::from_secs(60);
+const IDLE: Duration = Duration::from_secs(180);
+/// How long a link's keys last.
+const REKEY: Duration = Duration::from_secs(600);
 
 /// Keys here are random or are host numbers, so one multiplication spreads them.
 #[derive(Default)]
@@ -42,18 +47,23 @@ impl Hasher for QuickHasher {
 /// A map that is only ever looked up, so that its order cannot reach a result.
 pub(crate) type QuickMap<K, V> = HashMap<K, V, BuildHasherDefault<QuickHasher>>;
 
-/// The open links, each with when it stops being usable unless it is used.
+/// The open links.
 #[derive(Default)]
 pub(crate) struct Links {
     links: QuickMap<u64, Link>,
     next_purge: Time,
 }
 
-#[derive(Clone, Copy)]
-pub(crate) struct Link {
-    /// When the handshake ends.
-    pub(crate) ready: Time,
+struct Link {
+    /// When the last handshake ended, or will.
+    keyed: Time,
     expires: Time,
+}
+
+/// When a message can leave, and whether a handshake goes with it.
+pub(crate) struct Passage {
+    pub(crate) departure: Time,
+    pub(crate) shakes_hands: bool,
 }
 
 fn key(a: usize, b: usize) -> u64 {
@@ -61,14 +71,21 @@ fn key(a: usize, b: usize) -> u64 {
 }
 
 impl Links {
-    /// The open link between two hosts, which this use keeps open.
-    pub(crate) fn touch(&mut self, now: Time, a: usize, b: usize) -> Option<Link> {
+    /// Uses the open link between two hosts, if there is one.
+    pub(crate) fn pass(&mut self, now: Time, a: usize, b: usize) -> Option<Passage> {
         let link = self
             .links
             .get_mut(&key(a, b))
             .filter(|link| link.expires > now)?;
         link.expires = link.expires.max(now + IDLE);
-        Some(*link)
+        let shakes_hands = now.since(link.keyed) >= REKEY;
+        if shakes_hands {
+            link.keyed = now;
+        }
+        Some(Passage {
+            departure: link.keyed.max(now),
+            shakes_hands,
+        })
     }
 
     /// Opens a link. A host behind NAT keeps its links open with keepalives of their own.
@@ -77,22 +94,24 @@ impl Links {
         now: Time,
         a: usize,
         b: usize,
-        ready: Time,
+        round_trip: Duration,
         kept_open: bool,
-    ) -> Link {
+    ) -> Passage {
         if now >= self.next_purge {
             self.links.retain(|_, link| link.expires > now);
             self.next_purge = now + IDLE;
         }
-        let link = Link {
-            ready,
-            expires: if kept_open {
-                Time::from_micros(u64::MAX)
-            } else {
-                ready + IDLE
+        let keyed = now + round_trip;
+        self.links.insert(
+            key(a, b),
+            Link {
+                keyed,
+                expires: keyed + if kept_open { Duration::MAX } else { IDLE },
             },
-        };
-        self.links.insert(key(a, b), link);
-        link
+        );
+        Passage {
+            departure: keyed,
+            shakes_hands: true,
+        }
     }
 }

@@ -1,5 +1,317 @@
 //! Guards, circuits, gateways and service descriptors.
 //!
+//! After each input, call [`Onion::handle_timeout`] if [`Onion::poll_timeout`] is due, then drain
+//! [`Onion::poll_message`] and [`Onion::poll_event`].
+//!
 //! Internal to Orthant: only the `orthant` crate has a stable API.
 
 #![forbid(unsafe_code)]
+
+pub mod descriptor;
+mod host;
+mod layer;
+mod output;
+mod owner;
+mod path;
+mod pinned;
+mod relay;
+
+use std::collections::BTreeMap;
+
+use orthant_crypto::{Identity, NetworkParams};
+use orthant_routing::{Env, Id, Random, Time};
+use orthant_wire::circuit::{CircuitId, CircuitMessage, Command, Gateway, MAX_HOPS};
+use orthant_wire::{Contact, Peer, TunnelId, WireError};
+
+use crate::host::Host;
+pub use crate::host::{GATEWAYS, HostId};
+use crate::output::Output;
+pub use crate::output::{OnionEvent, Outgoing, Visitor};
+use crate::owner::Owner;
+pub use crate::owner::{MAX_TUNNELS, Purpose};
+pub use crate::path::PathError;
+pub use crate::pinned::MAX_PINNED;
+use crate::relay::Relay;
+pub use crate::relay::{
+    HopUse, HopView, MAX_CIRCUITS, MAX_CIRCUITS_PER_CLIENT, MAX_CIRCUITS_PER_RELAY, MAX_VISITORS,
+    MAX_VISITORS_PER_RELAY,
+};
+
+/// The verified contacts that paths are drawn from: the relay view.
+pub trait Relays {
+    /// How many there are.
+    fn count(&self) -> usize;
+    /// One, uniformly at random.
+    fn sample(&self, rng: &mut Random) -> Option<Contact>;
+    /// The one with this ID.
+    fn get(&self, id: &Id) -> Option<Contact>;
+    /// Every one.
+    fn all(&self) -> Vec<Contact>;
+}
+
+/// The settings of the onion layer.
+#[derive(Clone, Copy, Debug)]
+pub struct OnionConfig {
+    /// Relays in a circuit, from 1 to 3. Fewer than 3 is not anonymous against one hostile relay.
+    pub hops: usize,
+    /// Circuits kept ready.
+    pub spares: usize,
+    /// Whether a guard whose circuits keep failing is dropped. Off only to measure what it buys.
+    pub track_path_bias: bool,
+    /// Whether a service's second hops are pinned. Off only to measure what it buys.
+    pub pin_second_hops: bool,
+    /// Whether we can send to IPv4 addresses.
+    pub ipv4: bool,
+    /// Whether we can send to IPv6 addresses.
+    pub ipv6: bool,
+}
+
+impl Default for OnionConfig {
+    fn default() -> Self {
+        Self {
+            hops: MAX_HOPS,
+            spares: 3,
+            track_path_bias: true,
+            pin_second_hops: true,
+            ipv4: true,
+            ipv6: true,
+        }
+    }
+}
+
+fn hop_prologue(network: &NetworkParams) -> Vec<u8> {
+    [b"orthant v1 hop", &network.id()[..]].concat()
+}
+
+/// One node's onion layer: its own circuits and services and, in a relay, others' circuits.
+pub struct Onion {
+    network: NetworkParams,
+    owner: Owner,
+    relay: Option<Relay>,
+    hosts: BTreeMap<HostId, Host>,
+    next_host: u64,
+    hosts_due: Option<Time>,
+    out: Output,
+}
+
+impl Onion {
+    /// A relay passes its identity and contact as `own`.
+    pub fn new(
+        now: Time,
+        config: OnionConfig,
+        network: NetworkParams,
+        own: Option<(&Identity, &Contact)>,
+    ) -> Self {
+        let config = OnionConfig {
+            hops: config.hops.clamp(1, MAX_HOPS),
+            ..config
+        };
+        Self {
+            owner: Owner::new(
+                now,
+                config,
+                network.clone(),
+                own.map(|(_, contact)| contact.clone()),
+            ),
+            relay: own.map(|(identity, _)| Relay::new(now, network.clone(), identity)),
+            network,
+            hosts: BTreeMap::new(),
+            next_host: 0,
+            hosts_due: None,
+            out: Output::default(),
+        }
+    }
+
+    /// Starts keeping a pool of spare circuits.
+    pub fn build_ahead(&mut self, now: Time) {
+        self.owner.build_ahead(now);
+    }
+
+    /// Asks for a circuit of its own. What is sent before there is one waits for it.
+    pub fn open_tunnel(&mut self, now: Time, purpose: Purpose) -> Result<TunnelId, PathError> {
+        self.owner.open(now, purpose)
+    }
+
+    /// Closes a tunnel and its circuit, with no event.
+    pub fn close_tunnel(&mut self, tunnel: TunnelId) {
+        self.owner.close(&mut self.out, tunnel);
+    }
+
+    /// Sends an encoded overlay message into a tunnel of ours, or to the owner of a circuit that ends here.
+    pub fn send_tunnelled(&mut self, env: &mut Env, to: &Peer, message: Vec<u8>) {
+        match (to, &mut self.relay) {
+            (Peer::Tunnel(tunnel), _) => {
+                self.owner
+                    .send(env, &mut self.out, *tunnel, Command::Tunnel(message))
+            }
+            (Peer::Client(owner), Some(relay)) => {
+                relay.send_tunnelled(&mut self.out, *owner, message)
+            }
+            _ => self.out.dropped += 1,
+        }
+    }
+
+    /// Sends a datagram to the service that a tunnel visits.
+    pub fn send_data(&mut self, env: &mut Env, tunnel: TunnelId, payload: Vec<u8>) {
+        self.owner
+            .send(env, &mut self.out, tunnel, Command::Data(payload));
+    }
+
+    /// Sends a datagram from a service of ours to a visitor.
+    pub fn answer(&mut self, env: &mut Env, visitor: Visitor, payload: Vec<u8>) {
+        let queued = self.out.messages.len();
+        self.owner.send(
+            env,
+            &mut self.out,
+            visitor.tunnel,
+            Command::Flow(visitor.flow, payload),
+        );
+        if let Some(outgoing) = self.out.messages.get_mut(queued) {
+            outgoing.queue = visitor.flow.0;
+        }
+    }
+
+    /// Starts keeping gateways for a service.
+    pub fn host(&mut self, now: Time) -> HostId {
+        self.next_host += 1;
+        let id = HostId(self.next_host);
+        self.hosts.insert(id, Host::new(now, id));
+        self.hosts_due = Some(now);
+        id
+    }
+
+    /// Closes a service's gateways.
+    pub fn unhost(&mut self, id: HostId) {
+        if let Some(host) = self.hosts.remove(&id) {
+            host.close(&mut self.out, &mut self.owner);
+        }
+    }
+
+    /// The gateways that a service's descriptor should name.
+    pub fn gateways(&self, id: HostId) -> Vec<Gateway> {
+        self.hosts
+            .get(&id)
+            .map_or_else(Vec::new, |host| host.gateways(&self.owner))
+    }
+
+    /// Takes a message from a neighbour.
+    pub fn handle_message(&mut self, env: &mut Env, from: &Peer, message: CircuitMessage) {
+        match (
+            self.owner.handle(env, &mut self.out, from, message),
+            &mut self.relay,
+        ) {
+            (Some(message), Some(relay)) => relay.handle(env, &mut self.out, from, message),
+            (Some(_), None) => self.out.dropped += 1,
+            (None, _) => {}
+        }
+    }
+
+    /// Ends every circuit that depends on a neighbour who fell silent or left.
+    pub fn peer_lost(&mut self, env: &mut Env, peer: &Peer) {
+        self.owner.peer_lost(env, &mut self.out, peer);
+        if let Some(relay) = &mut self.relay {
+            relay.peer_lost(env.now, &mut self.out, peer);
+        }
+    }
+
+    /// Uses no spare circuit until it has answered again. For when a path failed for no known cause.
+    pub fn doubt_spares(&mut self, env: &mut Env) {
+        self.owner.doubt_spares(env, &mut self.out);
+    }
+
+    /// When [`handle_timeout`](Self::handle_timeout) is next due.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        [
+            self.owner.poll_timeout(),
+            self.relay.as_ref().and_then(Relay::poll_timeout),
+            self.hosts_due,
+        ]
+        .into_iter()
+        .flatten()
+        .min()
+    }
+
+    /// Resends, expires and builds what is due.
+    pub fn handle_timeout(&mut self, env: &mut Env, relays: &dyn Relays) {
+        if self.hosts_due.is_some_and(|due| due <= env.now) {
+            self.hosts_due = self
+                .hosts
+                .values_mut()
+                .filter_map(|host| host.maintain(env, &mut self.out, &mut self.owner))
+                .min();
+        }
+        self.owner.handle_timeout(env, &mut self.out, relays);
+        if let Some(relay) = &mut self.relay {
+            relay.handle_timeout(env.now, &mut self.out);
+        }
+    }
+
+    /// The next message for a neighbour.
+    pub fn poll_message(&mut self) -> Option<Outgoing> {
+        self.out.messages.pop_front()
+    }
+
+    /// The next event.
+    pub fn poll_event(&mut self) -> Option<OnionEvent> {
+        let event = self.out.events.pop_front();
+        if matches!(event, Some(OnionEvent::TunnelLost(_))) && !self.hosts.is_empty() {
+            self.hosts_due = Some(Time::ZERO);
+        }
+        event.or_else(|| {
+            self.owner
+                .paths
+                .take_changed()
+                .then_some(OnionEvent::GuardsChanged)
+        })
+    }
+
+    /// Why the last tunnel that needed a circuit got no path, if it got none.
+    pub fn obstacle(&self) -> Option<PathError> {
+        self.owner.obstacle()
+    }
+
+    /// Whether a spare circuit is ready for `purpose`.
+    pub fn has_spare_for(&self, purpose: &Purpose) -> bool {
+        self.owner.has_spare_for(purpose)
+    }
+
+    /// The guards that are believed to work, the one in use first.
+    pub fn guards(&self) -> Vec<Contact> {
+        self.owner.paths.guards().cloned().collect()
+    }
+
+    /// Every guard, working or not.
+    pub fn all_guards(&self) -> Vec<Contact> {
+        self.owner.paths.all_guards().cloned().collect()
+    }
+
+    /// The guards and pinned hops, in their stored format.
+    pub fn save_guards(&self) -> Vec<u8> {
+        self.owner.paths.save()
+    }
+
+    /// Takes back what [`save_guards`](Self::save_guards) gave.
+    pub fn restore_guards(&mut self, stored: &[u8]) -> Result<(), WireError> {
+        self.owner.paths.restore(&self.network, stored)
+    }
+
+    /// A tunnel's circuit ID at its guard, and its relays, once it has a circuit.
+    pub fn circuit_of(&self, tunnel: TunnelId) -> Option<(CircuitId, &[Contact])> {
+        self.owner.circuit_of(tunnel)
+    }
+
+    /// What this relay knows of the circuits that it carries.
+    pub fn hops(&self) -> impl Iterator<Item = HopView> {
+        self.relay.iter().flat_map(Relay::hops)
+    }
+
+    /// How many circuits this node owns or carries.
+    pub fn circuits(&self) -> usize {
+        self.owner.circuits() + self.relay.as_ref().map_or(0, Relay::circuits)
+    }
+
+    /// Messages dropped: altered, replayed, over a limit, or for no known circuit.
+    pub fn dropped(&self) -> u64 {
+        self.out.dropped
+    }
+}

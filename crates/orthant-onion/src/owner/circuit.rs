@@ -1,0 +1,276 @@
+//! One circuit of our own: building it hop by hop, resending, and noticing its death.
+
+use std::time::Duration;
+
+use orthant_crypto::{Handshake, HandshakeKeys, NetworkParams, Pattern};
+use orthant_routing::{Env, Time};
+use orthant_wire::circuit::{Cell, CircuitId, CircuitMessage, Command, HopHandshake};
+use orthant_wire::{Contact, Peer, TunnelId};
+
+use crate::layer::{Layer, open_backward, seal_forward};
+use crate::output::Output;
+
+const MIN_RESEND: Duration = Duration::from_millis(250);
+const MAX_RESEND: Duration = Duration::from_secs(4);
+/// A question is asked this many times more before the circuit counts as dead.
+const RESENDS: u32 = 6;
+/// An idle circuit is pinged this often, which also keeps its links and NAT mappings.
+const KEEPALIVE: Duration = Duration::from_secs(20);
+/// A circuit that dies later than this after its first use died of churn, not by its guard.
+const TRIAL: Duration = Duration::from_secs(30);
+
+/// What the owner waits to hear.
+enum Question {
+    Handshake(Handshake, HopHandshake),
+    /// `Attach` or `Listen`.
+    Request(Command),
+    /// Anything at all, to show that the circuit lives.
+    Echo,
+}
+
+struct Waiting {
+    question: Question,
+    since: Time,
+    resend_at: Time,
+    resends: u32,
+}
+
+/// The circuit did not answer, or cannot be used any more.
+pub(super) struct Dead;
+
+pub(super) struct Circuit {
+    pub(super) id: CircuitId,
+    pub(super) path: Vec<Contact>,
+    guard: Peer,
+    layers: Vec<Layer>,
+    waiting: Option<Waiting>,
+    round_trip: Duration,
+    last_sent: Time,
+    pub(super) started: Time,
+    pub(super) for_service: bool,
+    /// The tunnel that it serves or is being built for. Without one it is a spare.
+    pub(super) tunnel: Option<TunnelId>,
+    /// When it began to serve its tunnel, until it is counted for or against its guard.
+    pub(super) on_trial: Option<Time>,
+}
+
+impl Circuit {
+    pub(super) fn new(
+        now: Time,
+        id: CircuitId,
+        path: Vec<Contact>,
+        for_service: bool,
+        tunnel: Option<TunnelId>,
+    ) -> Self {
+        Self {
+            id,
+            guard: Peer::Relay(path[0].clone()),
+            path,
+            layers: Vec::new(),
+            waiting: None,
+            round_trip: Duration::ZERO,
+            last_sent: now,
+            started: now,
+            for_service,
+            tunnel,
+            on_trial: None,
+        }
+    }
+
+    /// How many hops have answered.
+    pub(super) fn hops(&self) -> usize {
+        self.layers.len()
+    }
+
+    pub(super) fn is_built(&self) -> bool {
+        self.layers.len() == self.path.len()
+    }
+
+    /// Whether it is built, unused, and not under doubt.
+    pub(super) fn is_ready_spare(&self) -> bool {
+        self.tunnel.is_none() && self.waiting.is_none()
+    }
+
+    /// Whether no question has had to be repeated.
+    pub(super) fn is_answering(&self) -> bool {
+        self.waiting
+            .as_ref()
+            .is_none_or(|waiting| waiting.resends == 0)
+    }
+
+    /// True once, when it has served its tunnel for long enough to count for its guard.
+    pub(super) fn trial_is_over(&mut self, now: Time) -> bool {
+        self.on_trial
+            .take_if(|since| now.since(*since) >= TRIAL)
+            .is_some()
+    }
+
+    /// Starts the handshake with the next hop.
+    pub(super) fn extend(
+        &mut self,
+        env: &mut Env,
+        out: &mut Output,
+        network: &NetworkParams,
+    ) -> Result<(), Dead> {
+        let prologue = crate::hop_prologue(network);
+        let remote = Some(&self.path[self.layers.len()].body().link_key);
+        let keys = HandshakeKeys {
+            prologue: &prologue,
+            remote,
+            ..HandshakeKeys::default()
+        };
+        let mut handshake = Handshake::initiator(&mut env.rng, Pattern::Nk, keys);
+        let offer = handshake
+            .write(&[])
+            .ok()
+            .and_then(|offer| offer.try_into().ok())
+            .ok_or(Dead)?;
+        self.ask(env, out, Question::Handshake(handshake, offer))
+    }
+
+    /// Takes the next hop's answer. False for a repeat of an earlier one, or a forgery.
+    pub(super) fn extended(&mut self, env: &mut Env, answer: &HopHandshake) -> bool {
+        let answered = self.waiting.take_if(|waiting| match &mut waiting.question {
+            Question::Handshake(handshake, _) => handshake.read(answer).is_ok(),
+            _ => false,
+        });
+        let Some(Waiting {
+            question: Question::Handshake(handshake, _),
+            since,
+            ..
+        }) = answered
+        else {
+            return false;
+        };
+        self.round_trip = env.now.since(since);
+        handshake
+            .finish()
+            .map(|keys| self.layers.push(Layer::new(&mut env.rng, &keys)))
+            .is_ok()
+    }
+
+    /// Sends `Attach` or `Listen`, and repeats it until [`request_answered`](Self::request_answered).
+    pub(super) fn request(
+        &mut self,
+        env: &mut Env,
+        out: &mut Output,
+        command: Command,
+    ) -> Result<(), Dead> {
+        self.ask(env, out, Question::Request(command))
+    }
+
+    /// True for the first answer to a request.
+    pub(super) fn request_answered(&mut self) -> bool {
+        self.waiting
+            .take_if(|waiting| matches!(waiting.question, Question::Request(_)))
+            .is_some()
+    }
+
+    /// Checks that a built circuit still lives.
+    pub(super) fn ping(&mut self, env: &mut Env, out: &mut Output) -> Result<(), Dead> {
+        if self.waiting.is_some() {
+            Ok(())
+        } else {
+            self.ask(env, out, Question::Echo)
+        }
+    }
+
+    /// Sends a command that is not repeated. If nothing comes back soon, pings follow.
+    pub(super) fn send(
+        &mut self,
+        env: &mut Env,
+        out: &mut Output,
+        command: &Command,
+    ) -> Result<(), Dead> {
+        if self.waiting.is_none() {
+            self.wait(env.now, Question::Echo);
+        }
+        self.transmit(env, out, command)
+    }
+
+    /// The command in a backward cell, if the last hop sent it.
+    pub(super) fn open(&mut self, cell: &mut Cell) -> Option<Command> {
+        let origin = open_backward(&mut self.layers, cell).ok()?;
+        (origin + 1 == self.layers.len()).then_some(())?;
+        self.waiting
+            .take_if(|waiting| matches!(waiting.question, Question::Echo));
+        Command::from_cell(cell).ok()
+    }
+
+    pub(super) fn deadline(&self) -> Time {
+        self.waiting
+            .as_ref()
+            .map_or(self.last_sent + KEEPALIVE, |waiting| waiting.resend_at)
+    }
+
+    /// Counts resends rather than time, so that a frozen process does not give up on waking.
+    pub(super) fn handle_timeout(&mut self, env: &mut Env, out: &mut Output) -> Result<(), Dead> {
+        if self.deadline() > env.now {
+            return Ok(());
+        }
+        let interval = self.resend_interval();
+        let Some(waiting) = &mut self.waiting else {
+            return self.ping(env, out);
+        };
+        if waiting.resends == RESENDS {
+            return Err(Dead);
+        }
+        waiting.resends += 1;
+        // The round trip to a new hop is unknown, and its link may need a handshake too.
+        let patience = if matches!(waiting.question, Question::Handshake(..)) {
+            waiting.resends
+        } else {
+            1
+        };
+        waiting.resend_at = env.now + interval * patience;
+        self.repeat(env, out)
+    }
+
+    pub(super) fn close(&self, out: &mut Output) {
+        out.send(&self.guard, CircuitMessage::Close(self.id));
+    }
+
+    fn resend_interval(&self) -> Duration {
+        (self.round_trip * 2).clamp(MIN_RESEND, MAX_RESEND)
+    }
+
+    fn wait(&mut self, now: Time, question: Question) {
+        self.waiting = Some(Waiting {
+            question,
+            since: now,
+            resend_at: now + self.resend_interval(),
+            resends: 0,
+        });
+    }
+
+    fn ask(&mut self, env: &mut Env, out: &mut Output, question: Question) -> Result<(), Dead> {
+        self.wait(env.now, question);
+        self.repeat(env, out)
+    }
+
+    fn repeat(&mut self, env: &mut Env, out: &mut Output) -> Result<(), Dead> {
+        let command = match self.waiting.as_ref().map(|waiting| &waiting.question) {
+            Some(Question::Handshake(_, offer)) if self.layers.is_empty() => {
+                out.send(&self.guard, CircuitMessage::Create(self.id, *offer));
+                return Ok(());
+            }
+            Some(Question::Handshake(_, offer)) => {
+                Command::Extend(self.path[self.layers.len()].clone(), *offer)
+            }
+            Some(Question::Request(command)) => command.clone(),
+            Some(Question::Echo) | None => Command::Ping,
+        };
+        self.transmit(env, out, &command)
+    }
+
+    fn transmit(&mut self, env: &mut Env, out: &mut Output, command: &Command) -> Result<(), Dead> {
+        let Some(mut cell) = command.to_cell(&mut out.scratch) else {
+            out.dropped += 1;
+            return Ok(());
+        };
+        seal_forward(&mut env.rng, &mut self.layers, &mut cell).map_err(|_| Dead)?;
+        self.last_sent = env.now;
+        out.send(&self.guard, CircuitMessage::Forward(self.id, cell));
+        Ok(())
+    }
+}

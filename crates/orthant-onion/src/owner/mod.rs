@@ -1,0 +1,338 @@
+//! Our own circuits, and the tunnels that use them.
+//!
+//! A tunnel is a wish for a circuit. It gets one that nothing else has used, and ends with it.
+
+mod circuit;
+mod failure;
+mod supply;
+
+use std::collections::BTreeMap;
+
+use orthant_crypto::NetworkParams;
+use orthant_routing::{Env, Time};
+use orthant_wire::circuit::{Cell, CircuitId, CircuitMessage, Command, Gateway, HopHandshake};
+use orthant_wire::{Contact, Peer, PeerKey, TunnelId};
+
+use self::circuit::Circuit;
+use self::failure::Fault;
+use crate::output::{OnionEvent, Output, Visitor};
+use crate::path::{PathError, Paths};
+use crate::{HostId, OnionConfig};
+
+/// The most tunnels that a node has open.
+pub const MAX_TUNNELS: usize = 400;
+/// The most commands that wait for one tunnel's circuit.
+const MAX_QUEUED: usize = 128;
+
+/// What a tunnel is for.
+#[derive(Clone, Debug)]
+pub enum Purpose {
+    /// Routed messages, which its last relay hands to the overlay.
+    Overlay,
+    /// The same for a service, whose second hops are pinned.
+    Publish,
+    /// Datagrams to the service behind this gateway.
+    Visit(Gateway),
+    /// Its last relay is a gateway of this service of ours.
+    Host(HostId),
+}
+
+impl Purpose {
+    fn is_for_service(&self) -> bool {
+        matches!(self, Self::Publish | Self::Host(_))
+    }
+
+    fn gateway(&self) -> Option<&Contact> {
+        if let Self::Visit(gateway) = self {
+            Some(&gateway.relay)
+        } else {
+            None
+        }
+    }
+}
+
+struct Tunnel {
+    purpose: Purpose,
+    circuit: Option<CircuitId>,
+    queue: Vec<Command>,
+    /// When to start another circuit for it, if it still has none.
+    build_at: Time,
+    builds: u32,
+    /// The gateway that it leads to, once a host's tunnel has one.
+    listening: Option<Gateway>,
+}
+
+pub(crate) struct Owner {
+    config: OnionConfig,
+    network: NetworkParams,
+    pub(crate) paths: Paths,
+    circuits: BTreeMap<CircuitId, Circuit>,
+    tunnels: BTreeMap<TunnelId, Tunnel>,
+    next_tunnel: u64,
+    pool: supply::Pool,
+    /// No later than anything that is due.
+    deadline: Option<Time>,
+}
+
+impl Owner {
+    pub(crate) fn new(
+        now: Time,
+        config: OnionConfig,
+        network: NetworkParams,
+        own: Option<Contact>,
+    ) -> Self {
+        Self {
+            paths: Paths::new(now, config, &network, own),
+            config,
+            network,
+            circuits: BTreeMap::new(),
+            tunnels: BTreeMap::new(),
+            next_tunnel: 0,
+            pool: supply::Pool::default(),
+            deadline: None,
+        }
+    }
+
+    pub(crate) fn open(&mut self, now: Time, purpose: Purpose) -> Result<TunnelId, PathError> {
+        if self.tunnels.len() >= MAX_TUNNELS {
+            return Err(PathError::TooManyCircuits(MAX_TUNNELS));
+        }
+        self.next_tunnel += 1;
+        let id = TunnelId(self.next_tunnel);
+        self.tunnels.insert(
+            id,
+            Tunnel {
+                purpose,
+                circuit: None,
+                queue: Vec::new(),
+                build_at: now,
+                builds: 0,
+                listening: None,
+            },
+        );
+        self.wake_at(now);
+        Ok(id)
+    }
+
+    pub(crate) fn close(&mut self, out: &mut Output, id: TunnelId) {
+        let Some(tunnel) = self.tunnels.remove(&id) else {
+            return;
+        };
+        if let Some(circuit) = tunnel
+            .circuit
+            .and_then(|circuit| self.circuits.remove(&circuit))
+        {
+            circuit.close(out);
+            if circuit.on_trial.is_some() && circuit.is_answering() {
+                self.paths.judge_guard(circuit.path[0].id(), true);
+            }
+        }
+    }
+
+    /// Sends a command to a tunnel's last relay, or holds it until there is one.
+    pub(crate) fn send(&mut self, env: &mut Env, out: &mut Output, id: TunnelId, command: Command) {
+        let Some(tunnel) = self.tunnels.get_mut(&id) else {
+            return;
+        };
+        match tunnel.circuit {
+            Some(circuit) => self.drive(env, out, circuit, |circuit, env, out| {
+                circuit.send(env, out, &command)
+            }),
+            None if tunnel.queue.len() < MAX_QUEUED => tunnel.queue.push(command),
+            None => out.dropped += 1,
+        }
+    }
+
+    /// Takes a message that is for a circuit of ours, and gives any other back.
+    pub(crate) fn handle(
+        &mut self,
+        env: &mut Env,
+        out: &mut Output,
+        from: &Peer,
+        message: CircuitMessage,
+    ) -> Option<CircuitMessage> {
+        let ours = |id| {
+            self.circuits
+                .get(&id)
+                .is_some_and(|circuit| PeerKey::Relay(circuit.path[0].id()) == from.key())
+        };
+        match message {
+            CircuitMessage::Created(id, answer) if ours(id) => {
+                self.hop_answered(env, out, id, &answer)
+            }
+            CircuitMessage::Backward(id, mut cell) if ours(id) => {
+                let handled = self.handle_cell(env, out, id, &mut cell);
+                out.dropped += u64::from(handled.is_none());
+            }
+            CircuitMessage::Closed(id) if ours(id) => self.fail(env, out, id, Fault::Closed),
+            other => return Some(other),
+        }
+        None
+    }
+
+    fn handle_cell(
+        &mut self,
+        env: &mut Env,
+        out: &mut Output,
+        id: CircuitId,
+        cell: &mut Cell,
+    ) -> Option<()> {
+        let circuit = self.circuits.get_mut(&id)?;
+        let command = circuit.open(cell)?;
+        if circuit.trial_is_over(env.now) {
+            self.paths.judge_guard(circuit.path[0].id(), true);
+        }
+        match command {
+            Command::Pong => self.paths.note_uptime(env.now),
+            Command::Extended(answer) => self.hop_answered(env, out, id, &answer),
+            Command::ExtendFailed if !circuit.is_built() => {
+                self.fail(env, out, id, Fault::NextHopUnreachable)
+            }
+            command => return self.handle_command(out, id, command),
+        }
+        Some(())
+    }
+
+    fn handle_command(
+        &mut self,
+        out: &mut Output,
+        circuit_id: CircuitId,
+        command: Command,
+    ) -> Option<()> {
+        let circuit = self.circuits.get_mut(&circuit_id)?;
+        let id = circuit.tunnel?;
+        let tunnel = self
+            .tunnels
+            .get_mut(&id)
+            .filter(|tunnel| tunnel.circuit == Some(circuit_id))?;
+        match (command, &tunnel.purpose) {
+            (Command::Tunnel(message), Purpose::Overlay | Purpose::Publish) => {
+                out.emit(OnionEvent::Tunnelled(Peer::Tunnel(id), message))
+            }
+            (Command::Data(payload), Purpose::Visit(_)) => out.emit(OnionEvent::Data(id, payload)),
+            (Command::Attached, Purpose::Visit(_)) => _ = circuit.request_answered(),
+            (Command::Detached, Purpose::Visit(_)) => {
+                // The circuit itself worked, and a hostile service must not be able to wear out our guard.
+                circuit.request_answered();
+                self.close(out, id);
+                out.emit(OnionEvent::TunnelLost(id));
+            }
+            (Command::Listening(token), &Purpose::Host(host)) => {
+                if circuit.request_answered() {
+                    tunnel.listening = Some(Gateway {
+                        relay: circuit.path.last()?.clone(),
+                        token,
+                    });
+                    out.emit(OnionEvent::GatewaysChanged(host));
+                }
+            }
+            (Command::Flow(flow, payload), &Purpose::Host(host)) => out.emit(OnionEvent::Visited(
+                host,
+                Visitor { tunnel: id, flow },
+                payload,
+            )),
+            _ => return None,
+        }
+        Some(())
+    }
+
+    fn hop_answered(
+        &mut self,
+        env: &mut Env,
+        out: &mut Output,
+        id: CircuitId,
+        answer: &HopHandshake,
+    ) {
+        let Some(circuit) = self.circuits.get_mut(&id) else {
+            return;
+        };
+        if !circuit.extended(env, answer) {
+            return;
+        }
+        let relay = circuit.path[circuit.hops() - 1].id();
+        self.paths.reached(relay);
+        if circuit.hops() == 1 && !self.paths.guard_answered(env.now, relay) {
+            self.fail(env, out, id, Fault::Unwanted);
+        } else if circuit.is_built() {
+            self.built(env, out, id);
+        } else {
+            self.extend(env, out, id);
+        }
+    }
+
+    fn extend(&mut self, env: &mut Env, out: &mut Output, id: CircuitId) {
+        let network = self.network.clone();
+        self.drive(env, out, id, |circuit, env, out| {
+            circuit.extend(env, out, &network)
+        });
+    }
+
+    /// Runs one step of a circuit, and keeps its deadline or handles its death.
+    fn drive(
+        &mut self,
+        env: &mut Env,
+        out: &mut Output,
+        id: CircuitId,
+        step: impl FnOnce(&mut Circuit, &mut Env, &mut Output) -> Result<(), circuit::Dead>,
+    ) {
+        let Some(circuit) = self.circuits.get_mut(&id) else {
+            return;
+        };
+        match step(circuit, env, out).map(|()| circuit.deadline()) {
+            Ok(deadline) => self.wake_at(deadline),
+            Err(circuit::Dead) => self.fail(env, out, id, Fault::Silent),
+        }
+    }
+
+    fn wake_at(&mut self, time: Time) {
+        self.deadline = Some(self.deadline.map_or(time, |deadline| deadline.min(time)));
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
+        self.deadline
+    }
+
+    pub(crate) fn handle_timeout(
+        &mut self,
+        env: &mut Env,
+        out: &mut Output,
+        relays: &dyn crate::Relays,
+    ) {
+        if self
+            .deadline
+            .take_if(|deadline| *deadline <= env.now)
+            .is_none()
+        {
+            return;
+        }
+        for id in self.circuits_where(|_| true) {
+            self.drive(env, out, id, Circuit::handle_timeout);
+        }
+        self.supply(env, out, relays);
+    }
+
+    fn circuits_where(&self, test: impl Fn(&Circuit) -> bool) -> Vec<CircuitId> {
+        self.circuits
+            .values()
+            .filter(|circuit| test(circuit))
+            .map(|circuit| circuit.id)
+            .collect()
+    }
+
+    pub(crate) fn circuits(&self) -> usize {
+        self.circuits.len()
+    }
+
+    pub(crate) fn is_open(&self, id: TunnelId) -> bool {
+        self.tunnels.contains_key(&id)
+    }
+
+    pub(crate) fn gateway_of(&self, id: TunnelId) -> Option<&Gateway> {
+        self.tunnels.get(&id)?.listening.as_ref()
+    }
+
+    pub(crate) fn circuit_of(&self, id: TunnelId) -> Option<(CircuitId, &[Contact])> {
+        let circuit = self.circuits.get(&self.tunnels.get(&id)?.circuit?)?;
+        Some((circuit.id, &circuit.path))
+    }
+}

@@ -1,0 +1,243 @@
+//! Getting each tunnel a circuit: from the pool built ahead, or built for it.
+
+use std::time::Duration;
+
+use orthant_routing::{Env, Id, Time};
+use orthant_wire::TunnelId;
+use orthant_wire::circuit::{CircuitId, Command};
+use rand::RngExt;
+
+use super::circuit::Circuit;
+use super::{Fault, Owner, Purpose};
+use crate::Relays;
+use crate::output::Output;
+use crate::path::{PathError, Wish};
+
+/// A spare is replaced at this age.
+const SPARE_LIFE: Duration = Duration::from_secs(600);
+/// The pool is refilled this long after use, to leave the first request the processor and the links.
+const REFILL_AFTER: Duration = Duration::from_millis(50);
+/// A tunnel starts a second circuit if its first takes twice as long as the last one did, or this.
+const MIN_HEDGE: Duration = Duration::from_millis(300);
+const MAX_BUILDS_AT_ONCE: usize = 3;
+const NO_PATH_RETRY: Duration = Duration::from_millis(250);
+
+#[derive(Default)]
+pub(super) struct Pool {
+    wanted: bool,
+    refill_at: Time,
+    failures: u32,
+    last_build_took: Duration,
+    obstacle: Option<PathError>,
+}
+
+impl Pool {
+    pub(super) fn failed(&mut self, now: Time) {
+        self.failures = self.failures.saturating_add(1);
+        self.refill_at = now + pause_after(self.failures) * 4;
+    }
+}
+
+/// The first few retries are immediate; then they slow to one in 2.5 s.
+pub(super) fn pause_after(failures: u32) -> Duration {
+    Duration::from_millis(100) * failures.saturating_sub(3).min(25)
+}
+
+impl Owner {
+    /// Starts keeping spare circuits.
+    pub(crate) fn build_ahead(&mut self, now: Time) {
+        if !std::mem::replace(&mut self.pool.wanted, true) {
+            self.wake_at(now);
+        }
+    }
+
+    /// Why the last tunnel that lacked a circuit could not get a path.
+    pub(crate) fn obstacle(&self) -> Option<PathError> {
+        self.pool.obstacle
+    }
+
+    pub(crate) fn has_spare_for(&self, purpose: &Purpose) -> bool {
+        self.spare_for(purpose).is_some()
+    }
+
+    fn spare_for(&self, purpose: &Purpose) -> Option<CircuitId> {
+        let fits = |circuit: &&Circuit| {
+            circuit.is_ready_spare()
+                && purpose
+                    .gateway()
+                    .is_none_or(|gateway| self.paths.can_reach(&circuit.path, gateway))
+        };
+        self.circuits
+            .values()
+            .find(fits)
+            .filter(|_| !purpose.is_for_service())
+            .map(|circuit| circuit.id)
+    }
+
+    pub(super) fn supply(&mut self, env: &mut Env, out: &mut Output, relays: &dyn Relays) {
+        let waiting: Vec<TunnelId> = self
+            .tunnels
+            .iter()
+            .filter(|(_, tunnel)| tunnel.circuit.is_none())
+            .map(|(&id, _)| id)
+            .collect();
+        for id in waiting {
+            self.supply_tunnel(env, out, relays, id);
+        }
+        let now = env.now;
+        for id in self.circuits_where(|circuit| {
+            circuit.tunnel.is_none() && now.since(circuit.started) >= SPARE_LIFE
+        }) {
+            self.fail(env, out, id, Fault::Unwanted);
+        }
+        while self.pool.wanted && self.spares() < self.config.spares {
+            if self.pool.refill_at > now {
+                return self.wake_at(self.pool.refill_at);
+            }
+            if self
+                .launch(env, out, relays, Wish::default(), None)
+                .is_err()
+            {
+                self.pool.failed(now);
+                self.pool.refill_at += NO_PATH_RETRY;
+            }
+        }
+    }
+
+    fn spares(&self) -> usize {
+        self.circuits
+            .values()
+            .filter(|circuit| circuit.tunnel.is_none())
+            .count()
+    }
+
+    fn supply_tunnel(
+        &mut self,
+        env: &mut Env,
+        out: &mut Output,
+        relays: &dyn Relays,
+        id: TunnelId,
+    ) {
+        let Some(tunnel) = self.tunnels.get(&id) else {
+            return;
+        };
+        let purpose = tunnel.purpose.clone();
+        if let Some(spare) = self.spare_for(&purpose) {
+            self.pool.refill_at = self.pool.refill_at.max(env.now + REFILL_AFTER);
+            return self.bind(env, out, id, spare);
+        }
+        if tunnel.build_at > env.now {
+            return self.wake_at(tunnel.build_at);
+        }
+        let mut next = env.now + (self.pool.last_build_took * 2).max(MIN_HEDGE);
+        if self
+            .circuits_where(|circuit| circuit.tunnel == Some(id))
+            .len()
+            < MAX_BUILDS_AT_ONCE
+        {
+            let rather_not = self.siblings_relays(&purpose);
+            let wish = Wish {
+                for_service: purpose.is_for_service(),
+                gateway: purpose.gateway(),
+                rather_not: &rather_not,
+            };
+            self.pool.obstacle = self.launch(env, out, relays, wish, Some(id)).err();
+            if self.pool.obstacle.is_some() {
+                next = env.now + NO_PATH_RETRY;
+            }
+        }
+        if let Some(tunnel) = self.tunnels.get_mut(&id) {
+            tunnel.builds = tunnel.builds.saturating_add(1);
+            tunnel.build_at = next.max(env.now + pause_after(tunnel.builds));
+        }
+        self.wake_at(next);
+    }
+
+    /// The relays of a service's other gateway circuits, so that one death does not take them all.
+    fn siblings_relays(&self, purpose: &Purpose) -> Vec<Id> {
+        let Purpose::Host(host) = purpose else {
+            return Vec::new();
+        };
+        let is_sibling = |circuit: &&Circuit| {
+            let tunnel = circuit.tunnel.and_then(|id| self.tunnels.get(&id));
+            tunnel.is_some_and(
+                |tunnel| matches!(&tunnel.purpose, Purpose::Host(other) if other == host),
+            )
+        };
+        self.circuits
+            .values()
+            .filter(is_sibling)
+            .flat_map(|circuit| &circuit.path)
+            .map(|relay| relay.id())
+            .collect()
+    }
+
+    fn launch(
+        &mut self,
+        env: &mut Env,
+        out: &mut Output,
+        relays: &dyn Relays,
+        wish: Wish<'_>,
+        tunnel: Option<TunnelId>,
+    ) -> Result<(), PathError> {
+        let path = self.paths.choose(env, relays, wish)?;
+        let mut id = CircuitId(env.rng.random());
+        while self.circuits.contains_key(&id) {
+            id = CircuitId(env.rng.random());
+        }
+        self.circuits.insert(
+            id,
+            Circuit::new(env.now, id, path, wish.for_service, tunnel),
+        );
+        self.extend(env, out, id);
+        Ok(())
+    }
+
+    pub(super) fn built(&mut self, env: &mut Env, out: &mut Output, id: CircuitId) {
+        let room = self.pool.wanted && self.spares() <= self.config.spares;
+        let Some(circuit) = self.circuits.get_mut(&id) else {
+            return;
+        };
+        self.pool.failures = 0;
+        self.pool.last_build_took = env.now.since(circuit.started);
+        match circuit.tunnel {
+            Some(tunnel)
+                if self
+                    .tunnels
+                    .get(&tunnel)
+                    .is_some_and(|tunnel| tunnel.circuit.is_none()) =>
+            {
+                self.bind(env, out, tunnel, id)
+            }
+            Some(_) if circuit.for_service || !room => self.fail(env, out, id, Fault::Unwanted),
+            _ => circuit.tunnel = None,
+        }
+        self.wake_at(env.now);
+    }
+
+    fn bind(&mut self, env: &mut Env, out: &mut Output, id: TunnelId, circuit_id: CircuitId) {
+        let (Some(tunnel), Some(circuit)) = (
+            self.tunnels.get_mut(&id),
+            self.circuits.get_mut(&circuit_id),
+        ) else {
+            return;
+        };
+        tunnel.circuit = Some(circuit_id);
+        circuit.tunnel = Some(id);
+        circuit.on_trial = Some(env.now);
+        let queued = std::mem::take(&mut tunnel.queue);
+        let request = match &tunnel.purpose {
+            Purpose::Overlay | Purpose::Publish => None,
+            Purpose::Visit(gateway) => Some(Command::Attach(gateway.clone())),
+            Purpose::Host(_) => Some(Command::Listen),
+        };
+        if let Some(request) = request {
+            self.drive(env, out, circuit_id, |circuit, env, out| {
+                circuit.request(env, out, request)
+            });
+        }
+        for command in queued {
+            self.send(env, out, id, command);
+        }
+    }
+}

@@ -1,0 +1,257 @@
+//! Small, long-lived sets of relays: the guards, and a service's second hops.
+//!
+//! Drawing these anew for each circuit would soon hand a hostile relay the place.
+
+use std::time::Duration;
+
+use orthant_routing::{Env, Id, Time};
+use orthant_wire::{Codec, Contact, Reader, WireError, Writer};
+use rand::RngExt;
+
+use crate::Relays;
+
+/// The most relays that a set ever holds, however many of them fail.
+pub const MAX_PINNED: usize = 12;
+/// A guard is distrusted once its circuits' failures outweigh their successes by this much.
+const DISTRUST_AT: u8 = 50;
+const FAILURE_WEIGHT: u8 = 10;
+/// So a guard is kept only while more than 62% of its circuits work.
+const SUCCESS_WEIGHT: u8 = 6;
+const FIRST_RETRY: Duration = Duration::from_secs(10);
+const LONGEST_RETRY: Duration = Duration::from_secs(600);
+const DAY: u32 = 86_400;
+/// A member that is down or distrusted for this many seconds of our uptime gives up its place.
+const DROP_AFTER: u32 = 7 * DAY;
+
+pub(crate) struct Member {
+    pub(crate) contact: Contact,
+    /// Seconds of our uptime left. The wall clock is not used, since a jump would rotate every guard.
+    lifetime: u32,
+    unusable_for: u32,
+    suspicion: u8,
+    misses: u32,
+    retry_at: Time,
+}
+
+impl Member {
+    fn new(contact: Contact, lifetime: u32) -> Self {
+        Self {
+            contact,
+            lifetime,
+            unusable_for: 0,
+            suspicion: 0,
+            misses: 0,
+            retry_at: Time::ZERO,
+        }
+    }
+
+    fn is_distrusted(&self) -> bool {
+        self.suspicion >= DISTRUST_AT
+    }
+
+    fn back_off(&mut self, now: Time) {
+        self.retry_at = now + (FIRST_RETRY * (1 << (self.misses - 1).min(8))).min(LONGEST_RETRY);
+    }
+}
+
+impl Codec for Member {
+    fn write(&self, writer: &mut Writer) {
+        writer
+            .value(&self.contact)
+            .u32(self.lifetime)
+            .u32(self.unusable_for)
+            .u8(self.suspicion);
+    }
+
+    fn read(reader: &mut Reader<'_>) -> Result<Self, WireError> {
+        let fresh = Self::new(Contact::read(reader)?, reader.u32("lifetime")?);
+        Ok(Self {
+            unusable_for: reader.u32("time unusable")?,
+            suspicion: reader.u8("suspicion")?,
+            ..fresh
+        })
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    /// Three, of which the first that works is used; each kept 60 to 120 days.
+    Guards,
+    /// Four, used at random; each kept 1 to 12 days, mostly over a week.
+    SecondHops,
+}
+
+pub(crate) struct PinnedSet {
+    kind: Kind,
+    pub(crate) members: Vec<Member>,
+    /// Set when what is stored changed.
+    pub(crate) changed: bool,
+}
+
+impl PinnedSet {
+    pub(crate) fn new(kind: Kind) -> Self {
+        Self {
+            kind,
+            members: Vec::new(),
+            changed: false,
+        }
+    }
+
+    fn usual_len(&self) -> usize {
+        if self.kind == Kind::Guards { 3 } else { 4 }
+    }
+
+    /// A member that `fits`. The set grows, by relays that are `eligible`, only if none will do.
+    pub(crate) fn pick(
+        &mut self,
+        env: &mut Env,
+        relays: &dyn Relays,
+        eligible: &dyn Fn(&Contact) -> bool,
+        fits: &dyn Fn(&Contact) -> bool,
+    ) -> Option<Contact> {
+        while self.members.len() < self.usual_len() && self.grow(env, relays, eligible) {}
+        let fitting =
+            |(_, member): &(usize, &Member)| eligible(&member.contact) && fits(&member.contact);
+        let usable =
+            |(_, member): &(usize, &Member)| !member.is_distrusted() && member.retry_at <= env.now;
+        let ready: Vec<usize> = self
+            .members
+            .iter()
+            .enumerate()
+            .filter(fitting)
+            .filter(usable)
+            .map(|(index, _)| index)
+            .collect();
+        let index = match ready[..] {
+            [first, ..] if self.kind == Kind::Guards => first,
+            [_, ..] => ready[env.rng.random_range(0..ready.len())],
+            [] if self.grow(env, relays, &|relay| eligible(relay) && fits(relay)) => {
+                self.members.len() - 1
+            }
+            [] => {
+                self.members
+                    .iter()
+                    .enumerate()
+                    .filter(fitting)
+                    .min_by_key(|(_, member)| (member.retry_at.max(env.now), member.suspicion))?
+                    .0
+            }
+        };
+        let member = &mut self.members[index];
+        if member.misses > 0 {
+            // One circuit finds out whether it is back; the next ones go elsewhere meanwhile.
+            member.back_off(env.now);
+        }
+        if let Some(newer) = relays
+            .get(&member.contact.id())
+            .filter(|known| known.body().sequence > member.contact.body().sequence)
+        {
+            member.contact = newer;
+            self.changed = true;
+        }
+        Some(member.contact.clone())
+    }
+
+    fn grow(
+        &mut self,
+        env: &mut Env,
+        relays: &dyn Relays,
+        accept: &dyn Fn(&Contact) -> bool,
+    ) -> bool {
+        if self.members.len() >= MAX_PINNED {
+            return false;
+        }
+        let is_new = |relay: &Contact| {
+            self.members
+                .iter()
+                .all(|member| member.contact.id() != relay.id())
+        };
+        let Some(contact) = crate::path::draw(&mut env.rng, relays, &|relay| {
+            is_new(relay) && accept(relay)
+        }) else {
+            return false;
+        };
+        let lifetime = match self.kind {
+            Kind::Guards => env.rng.random_range(60 * DAY..=120 * DAY),
+            Kind::SecondHops => env
+                .rng
+                .random_range(DAY..=12 * DAY)
+                .max(env.rng.random_range(DAY..=12 * DAY)),
+        };
+        self.members.push(Member::new(contact, lifetime));
+        self.changed = true;
+        true
+    }
+
+    fn member(&mut self, id: Id) -> Option<&mut Member> {
+        self.members
+            .iter_mut()
+            .find(|member| member.contact.id() == id)
+    }
+
+    /// Notes that a member did not answer. False if it is no member.
+    pub(crate) fn missed(&mut self, now: Time, id: Id) -> bool {
+        let Some(member) = self.member(id) else {
+            return false;
+        };
+        member.misses = member.misses.saturating_add(1);
+        member.back_off(now);
+        true
+    }
+
+    pub(crate) fn answered(&mut self, id: Id) {
+        if let Some(member) = self.member(id) {
+            (member.misses, member.retry_at) = (0, Time::ZERO);
+        }
+    }
+
+    /// Forgets every miss, as the fault was ours. True if `answering` is only a stand-in.
+    pub(crate) fn forgive_all(&mut self, answering: Id) -> bool {
+        for member in &mut self.members {
+            (member.misses, member.retry_at) = (0, Time::ZERO);
+        }
+        self.members
+            .iter()
+            .skip(self.usual_len())
+            .any(|member| member.contact.id() == answering)
+    }
+
+    /// Counts a circuit through a guard for or against it. True if that ended our trust in it.
+    pub(crate) fn judge(&mut self, id: Id, worked: bool) -> bool {
+        let Some(member) = self.member(id).filter(|member| !member.is_distrusted()) else {
+            return false;
+        };
+        member.suspicion = if worked {
+            member.suspicion.saturating_sub(SUCCESS_WEIGHT)
+        } else {
+            member.suspicion + FAILURE_WEIGHT
+        };
+        let distrusted = member.is_distrusted();
+        self.changed |= distrusted;
+        distrusted
+    }
+
+    /// Lets `seconds` pass during which our own network worked.
+    pub(crate) fn age(&mut self, seconds: u32) {
+        self.changed |= !self.members.is_empty();
+        self.members.retain_mut(|member| {
+            member.lifetime = member.lifetime.saturating_sub(seconds);
+            let unusable = member.misses > 0 || member.is_distrusted();
+            member.unusable_for = if unusable {
+                member.unusable_for.saturating_add(seconds)
+            } else {
+                0
+            };
+            member.lifetime > 0 && member.unusable_for < DROP_AFTER
+        });
+    }
+
+    /// The members that are worth sending to, best first.
+    pub(crate) fn usable(&self) -> impl Iterator<Item = &Contact> {
+        let usable = self
+            .members
+            .iter()
+            .filter(|member| member.misses == 0 && !member.is_distrusted());
+        usable.map(|member| &member.contact)
+    }
+}

@@ -1,0 +1,116 @@
+//! What a circuit's last relay does when the owner tells it to.
+//!
+//! Only the owner resends, so each command can be repeated.
+
+use orthant_routing::Env;
+use orthant_wire::circuit::{CircuitId, CircuitMessage, Command, FlowId};
+use orthant_wire::{Contact, Peer, PeerKey};
+use rand::RngExt;
+
+use super::Relay;
+use super::gateway::Listener;
+use super::table::{HopKey, Index, Role};
+use crate::output::{OnionEvent, Output};
+
+impl Relay {
+    pub(super) fn obey(
+        &mut self,
+        env: &mut Env,
+        out: &mut Output,
+        key: HopKey,
+        command: Command,
+    ) -> Option<()> {
+        if command == Command::Ping {
+            return self.answer(out, key, &Command::Pong);
+        }
+        if matches!(self.table.get(key)?.role, Role::Unused) {
+            match self.role_for(env, key, &command)? {
+                Ok(role) => self.table.assign(key, role),
+                Err(refusal) => return self.answer(out, key, &refusal),
+            }
+        }
+        match (command, &self.table.get(key)?.role) {
+            (Command::Extend(_, offer), Role::Middle { next, id, .. }) => {
+                out.send(next, CircuitMessage::Create(*id, offer))
+            }
+            (Command::Tunnel(message), Role::Overlay) => {
+                out.emit(OnionEvent::Tunnelled(Peer::Client(key.client()), message))
+            }
+            (Command::Attach(_), Role::Visiting { .. }) => {
+                self.answer(out, key, &Command::Attached)?
+            }
+            (
+                Command::Data(payload),
+                Role::Visiting {
+                    gateway,
+                    flow,
+                    token,
+                },
+            ) => {
+                out.send(gateway, CircuitMessage::ToGateway(*flow, *token, payload));
+            }
+            (Command::Listen, Role::Gateway(listener)) => {
+                let token = listener.token;
+                self.answer(out, key, &Command::Listening(token))?;
+            }
+            (Command::Flow(inner, payload), Role::Gateway(listener)) => {
+                let (relay, outer) = listener.way_back(inner)?;
+                out.send(relay, CircuitMessage::FromGateway(outer, payload));
+            }
+            _ => return None,
+        }
+        Some(())
+    }
+
+    /// The role that a hop's first command asks for, or the refusal; `None` drops the command.
+    fn role_for(
+        &mut self,
+        env: &mut Env,
+        key: HopKey,
+        command: &Command,
+    ) -> Option<Result<Role, Command>> {
+        Some(match command {
+            Command::Tunnel(_) => Ok(Role::Overlay),
+            Command::Listen => Ok(Role::Gateway(Box::new(Listener::new(env)))),
+            Command::Extend(relay, _) if self.may_dial(env, key, relay)? => {
+                let next = Peer::Relay(relay.clone());
+                let id = CircuitId(env.rng.random());
+                // A clash is rare enough to leave to the owner's next try.
+                self.table
+                    .find(Index::Next(next.key(), id))
+                    .is_none()
+                    .then_some(())?;
+                Ok(Role::Middle {
+                    next,
+                    id,
+                    confirmed: false,
+                })
+            }
+            Command::Extend(..) => Err(Command::ExtendFailed),
+            Command::Attach(gateway) if self.may_dial(env, key, &gateway.relay)? => {
+                Ok(Role::Visiting {
+                    gateway: Peer::Relay(gateway.relay.clone()),
+                    flow: FlowId(env.rng.random()),
+                    token: gateway.token,
+                })
+            }
+            Command::Attach(_) => Err(Command::Detached),
+            _ => return None,
+        })
+    }
+
+    /// Whether the circuit may go on to `relay`; `None` if we are too busy to check its signature.
+    fn may_dial(&mut self, env: &Env, key: HopKey, relay: &Contact) -> Option<bool> {
+        self.handshakes.take(env.now, 1).then_some(())?;
+        let peer = PeerKey::Relay(relay.id());
+        Some(
+            relay.id() != self.own
+                && peer != self.table.get(key)?.previous.key()
+                && self
+                    .silent_until
+                    .get(&peer)
+                    .is_none_or(|until| *until <= env.now)
+                && self.network.verify(relay),
+        )
+    }
+}

@@ -1,0 +1,346 @@
+//! A relay's side of other nodes' circuits.
+
+mod commands;
+mod gateway;
+mod inspect;
+mod table;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use orthant_crypto::{
+    ExchangeSecret, Handshake, HandshakeKeys, Identity, NetworkParams, Pattern, Rejected,
+};
+use orthant_routing::{Env, Id, Time, TokenBucket};
+use orthant_wire::circuit::{
+    Cell, CircuitId, CircuitMessage, Command, FlowId, HopHandshake, Token,
+};
+use orthant_wire::{ClientId, Peer, PeerKey};
+
+pub use self::gateway::{MAX_VISITORS, MAX_VISITORS_PER_RELAY};
+pub use self::inspect::{HopUse, HopView};
+use self::table::{Hop, HopKey, Index, Role, Table};
+pub use self::table::{MAX_CIRCUITS, MAX_CIRCUITS_PER_CLIENT, MAX_CIRCUITS_PER_RELAY};
+use crate::layer::Layer;
+use crate::output::{OnionEvent, Output};
+
+/// A circuit whose owner is silent this long is closed.
+const CIRCUIT_IDLE: Duration = Duration::from_secs(90);
+const SWEEP_EVERY: Duration = Duration::from_secs(30);
+/// Public-key operations for circuits a second, and at once: a fraction of one core.
+const HANDSHAKES: (u64, u64) = (1500, 500);
+/// Notices about unknown circuits and tokens a second, and at once.
+const NOTICES: (u64, u64) = (200, 200);
+/// For this long after a relay fell silent, owners are told at once that it is unreachable.
+const REMEMBER_SILENT: Duration = Duration::from_secs(3);
+const MAX_SILENT: usize = 256;
+
+pub(crate) struct Relay {
+    own: Id,
+    link_secret: ExchangeSecret,
+    network: NetworkParams,
+    table: Table,
+    visitors: usize,
+    silent_until: BTreeMap<PeerKey, Time>,
+    handshakes: TokenBucket,
+    notices: TokenBucket,
+    next_sweep: Option<Time>,
+}
+
+impl Relay {
+    pub(crate) fn new(now: Time, network: NetworkParams, identity: &Identity) -> Self {
+        Self {
+            own: network.node_id(&identity.public()),
+            link_secret: identity.link_secret(),
+            network,
+            table: Table::default(),
+            visitors: 0,
+            silent_until: BTreeMap::new(),
+            handshakes: TokenBucket::new(now, HANDSHAKES.0, HANDSHAKES.1),
+            notices: TokenBucket::new(now, NOTICES.0, NOTICES.1),
+            next_sweep: None,
+        }
+    }
+
+    pub(crate) fn circuits(&self) -> usize {
+        self.table.len()
+    }
+
+    pub(crate) fn handle(
+        &mut self,
+        env: &mut Env,
+        out: &mut Output,
+        from: &Peer,
+        message: CircuitMessage,
+    ) {
+        let peer = from.key();
+        let handled = match message {
+            CircuitMessage::Create(id, handshake) => self.create(env, out, from, id, handshake),
+            CircuitMessage::Created(id, handshake) => {
+                self.created(out, Index::Next(peer, id), handshake)
+            }
+            CircuitMessage::Forward(id, cell) => self.forward(env, out, from, id, cell),
+            CircuitMessage::Backward(id, cell) => self.backward(out, Index::Next(peer, id), cell),
+            CircuitMessage::Close(id) => self
+                .table
+                .find(Index::Previous(peer, id))
+                .map(|key| self.close(out, key, false)),
+            CircuitMessage::Closed(id) => self
+                .table
+                .find(Index::Next(peer, id))
+                .map(|key| self.onward_lost(out, key)),
+            CircuitMessage::ToGateway(flow, token, payload) => {
+                self.admit_visitor(env, out, from, flow, token, payload)
+            }
+            CircuitMessage::FromGateway(flow, payload) => self
+                .table
+                .find(Index::Flow(peer, flow))
+                .and_then(|key| self.answer(out, key, &Command::Data(payload))),
+            CircuitMessage::GatewayGone(flow) => self
+                .table
+                .find(Index::Flow(peer, flow))
+                .map(|key| self.onward_lost(out, key)),
+        };
+        out.dropped += u64::from(handled.is_none());
+    }
+
+    /// Sends an overlay message to the owner of a circuit that ends here.
+    pub(crate) fn send_tunnelled(&mut self, out: &mut Output, owner: ClientId, message: Vec<u8>) {
+        self.answer(out, HopKey::of_client(owner), &Command::Tunnel(message));
+    }
+
+    /// Ends the circuits that depend on `peer`.
+    pub(crate) fn peer_lost(&mut self, now: Time, out: &mut Output, peer: &Peer) {
+        let lost = peer.key();
+        for key in self.table.keys_where(|hop| hop.previous.key() == lost) {
+            self.close(out, key, true);
+        }
+        if peer.contact().is_none() {
+            return;
+        }
+        let leads_there = |hop: &Hop| match &hop.role {
+            Role::Middle { next, .. } | Role::Visiting { gateway: next, .. } => next.key() == lost,
+            _ => false,
+        };
+        for key in self.table.keys_where(leads_there) {
+            self.onward_lost(out, key);
+        }
+        self.silent_until.retain(|_, until| *until > now);
+        if self.silent_until.len() < MAX_SILENT {
+            self.silent_until.insert(lost, now + REMEMBER_SILENT);
+        }
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
+        self.next_sweep
+    }
+
+    pub(crate) fn handle_timeout(&mut self, now: Time, out: &mut Output) {
+        if self.next_sweep.is_none_or(|due| due > now) {
+            return;
+        }
+        for key in self
+            .table
+            .keys_where(|hop| now.since(hop.last_cell) >= CIRCUIT_IDLE)
+        {
+            self.close(out, key, false);
+        }
+        self.visitors = 0;
+        for key in self
+            .table
+            .keys_where(|hop| matches!(hop.role, Role::Gateway(_)))
+        {
+            if let Some(Hop {
+                role: Role::Gateway(listener),
+                ..
+            }) = self.table.get(key)
+            {
+                listener.expire(now);
+                self.visitors += listener.len();
+            }
+        }
+        self.next_sweep = (self.table.len() > 0).then(|| now + SWEEP_EVERY);
+    }
+
+    fn create(
+        &mut self,
+        env: &mut Env,
+        out: &mut Output,
+        from: &Peer,
+        id: CircuitId,
+        offer: HopHandshake,
+    ) -> Option<()> {
+        if let Some(key) = self.table.find(Index::Previous(from.key(), id)) {
+            let (offered, answer) = self.table.get(key)?.handshake;
+            return (offered == offer).then(|| out.send(from, CircuitMessage::Created(id, answer)));
+        }
+        if !self.table.has_room_for(from) {
+            return self.notify(env.now, out, from, CircuitMessage::Closed(id));
+        }
+        self.handshakes.take(env.now, 1).then_some(())?;
+        let (layer, answer) = self.respond(env, &offer).ok()?;
+        self.table.insert(Hop {
+            previous: from.clone(),
+            id,
+            layer,
+            handshake: (offer, answer),
+            role: Role::Unused,
+            last_cell: env.now,
+            cells: 0,
+        });
+        self.next_sweep.get_or_insert(env.now + SWEEP_EVERY);
+        out.send(from, CircuitMessage::Created(id, answer));
+        Some(())
+    }
+
+    fn respond(
+        &self,
+        env: &mut Env,
+        offer: &HopHandshake,
+    ) -> Result<(Layer, HopHandshake), Rejected> {
+        let prologue = crate::hop_prologue(&self.network);
+        let keys = HandshakeKeys {
+            prologue: &prologue,
+            local: Some(&self.link_secret),
+            ..HandshakeKeys::default()
+        };
+        let mut handshake = Handshake::responder(&mut env.rng, Pattern::Nk, keys);
+        handshake.read(offer)?;
+        let answer = handshake.write(&[])?.try_into().map_err(|_| Rejected)?;
+        Ok((Layer::new(&mut env.rng, &handshake.finish()?), answer))
+    }
+
+    fn created(&mut self, out: &mut Output, index: Index, answer: HopHandshake) -> Option<()> {
+        let key = self.table.find(index)?;
+        if let Role::Middle { confirmed, .. } = &mut self.table.get(key)?.role {
+            *confirmed = true;
+        }
+        self.answer(out, key, &Command::Extended(answer))
+    }
+
+    fn forward(
+        &mut self,
+        env: &mut Env,
+        out: &mut Output,
+        from: &Peer,
+        id: CircuitId,
+        mut cell: Box<Cell>,
+    ) -> Option<()> {
+        let Some(key) = self.table.find(Index::Previous(from.key(), id)) else {
+            return self.notify(env.now, out, from, CircuitMessage::Closed(id));
+        };
+        let hop = self.table.get(key)?;
+        let for_us = hop.layer.peel(&mut cell).ok()?;
+        hop.last_cell = env.now;
+        hop.cells += 1;
+        match &hop.role {
+            _ if for_us => self.obey(env, out, key, Command::from_cell(&cell).ok()?),
+            Role::Middle {
+                next,
+                id,
+                confirmed: true,
+            } => {
+                out.send(next, CircuitMessage::Forward(*id, cell));
+                Some(())
+            }
+            _ => None,
+        }
+    }
+
+    fn backward(&mut self, out: &mut Output, index: Index, cell: Box<Cell>) -> Option<()> {
+        self.table
+            .get(self.table.find(index)?)?
+            .send_back(out, cell, false)
+    }
+
+    fn admit_visitor(
+        &mut self,
+        env: &mut Env,
+        out: &mut Output,
+        from: &Peer,
+        flow: FlowId,
+        token: Token,
+        payload: Vec<u8>,
+    ) -> Option<()> {
+        // Only a relay can be a circuit's last hop.
+        from.contact()?;
+        let Some(key) = self.table.find(Index::Token(token)) else {
+            return self.notify(env.now, out, from, CircuitMessage::GatewayGone(flow));
+        };
+        let Role::Gateway(listener) = &mut self.table.get(key)?.role else {
+            return None;
+        };
+        let before = listener.len();
+        let inner = listener.admit(env, from, flow, self.visitors < MAX_VISITORS_PER_RELAY);
+        self.visitors += listener.len() - before;
+        self.answer(out, key, &Command::Flow(inner?, payload))?;
+        // Each visitor waits in its own queue for the service's circuit.
+        out.messages.back_mut()?.queue = inner?.0;
+        Some(())
+    }
+
+    /// Sends the owner a command from this hop.
+    fn answer(&mut self, out: &mut Output, key: HopKey, command: &Command) -> Option<()> {
+        let cell = command.to_cell(&mut out.scratch)?;
+        self.table.get(key)?.send_back(out, cell, true)
+    }
+
+    /// Tells a neighbour that it sent into the void, and counts what it sent as dropped.
+    fn notify(
+        &mut self,
+        now: Time,
+        out: &mut Output,
+        to: &Peer,
+        notice: CircuitMessage,
+    ) -> Option<()> {
+        if self.notices.take(now, 1) {
+            out.send(to, notice);
+        }
+        None
+    }
+
+    /// The next relay or the gateway is gone. The owner hears which, if it is still waiting for it.
+    fn onward_lost(&mut self, out: &mut Output, key: HopKey) {
+        match self.table.get(key).map(|hop| &hop.role) {
+            Some(Role::Middle {
+                confirmed: false, ..
+            }) => self.answer(out, key, &Command::ExtendFailed),
+            Some(Role::Visiting { .. }) => self.answer(out, key, &Command::Detached),
+            _ => Some(self.close(out, key, true)),
+        };
+    }
+
+    fn close(&mut self, out: &mut Output, key: HopKey, tell_owner: bool) {
+        let Some(hop) = self.table.remove(key) else {
+            return;
+        };
+        if tell_owner {
+            out.send(&hop.previous, CircuitMessage::Closed(hop.id));
+        }
+        match hop.role {
+            Role::Unused | Role::Visiting { .. } => {}
+            Role::Middle { next, id, .. } => out.send(&next, CircuitMessage::Close(id)),
+            Role::Overlay => out.emit(OnionEvent::ClientGone(key.client())),
+            Role::Gateway(listener) => {
+                self.visitors -= listener.len();
+                for (relay, flow) in listener.visitors() {
+                    out.send(relay, CircuitMessage::GatewayGone(flow));
+                }
+            }
+        }
+    }
+}
+
+impl Hop {
+    fn send_back(
+        &mut self,
+        out: &mut Output,
+        mut cell: Box<Cell>,
+        starts_here: bool,
+    ) -> Option<()> {
+        self.layer.wrap(&mut cell, starts_here).ok()?;
+        self.cells += 1;
+        out.send(&self.previous, CircuitMessage::Backward(self.id, cell));
+        Some(())
+    }
+}

@@ -1,0 +1,106 @@
+//! What a circuit's owner and its last relay say to each other.
+
+use super::{BODY_LEN, Cell, FlowId, Gateway, HEADER_LEN, HopHandshake, Token, flow_id, payload};
+use crate::{Codec, Contact, MAX_TUNNELLED, Reader, WireError, Writer};
+
+/// The content of a cell.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Command {
+    /// Owner: add this relay to the circuit.
+    Extend(Contact, HopHandshake),
+    /// Relay: the new hop's answer.
+    Extended(HopHandshake),
+    /// Relay: the new hop refused, or does not answer.
+    ExtendFailed,
+    /// Owner: is the circuit alive?
+    Ping,
+    /// Relay: it is.
+    Pong,
+    /// Either: an encoded overlay message, as if on a link between the two.
+    Tunnel(Vec<u8>),
+    /// Owner: be a gateway for me.
+    Listen,
+    /// Relay: I am, for whoever shows this token.
+    Listening(Token),
+    /// Either, after [`Listen`](Self::Listen): a datagram of one visitor.
+    Flow(FlowId, Vec<u8>),
+    /// Owner: pass my [`Data`](Self::Data) to this gateway.
+    Attach(Gateway),
+    /// Relay: I will.
+    Attached,
+    /// Relay: the gateway is gone, or does not know the token.
+    Detached,
+    /// Either, after [`Attach`](Self::Attach): a datagram to or from the service.
+    Data(Vec<u8>),
+}
+
+impl Command {
+    /// An unencrypted cell: a zero header, and a body of length, command and zero padding.
+    ///
+    /// Returns `None` if the command is too long.
+    pub fn to_cell(&self, scratch: &mut Writer) -> Option<Box<Cell>> {
+        let encoded = scratch.clear().value(self).as_bytes();
+        let mut cell = Box::new(Cell {
+            header: [0; HEADER_LEN],
+            body: [0; BODY_LEN],
+        });
+        let (len, rest) = cell.body.split_at_mut(2);
+        rest.get_mut(..encoded.len())?.copy_from_slice(encoded);
+        len.copy_from_slice(&(encoded.len() as u16).to_be_bytes());
+        Some(cell)
+    }
+
+    /// The command in a decrypted cell.
+    pub fn from_cell(cell: &Cell) -> Result<Self, WireError> {
+        let mut reader = Reader::new(&cell.body);
+        let command = Self::decode(reader.prefixed(BODY_LEN, "command")?)?;
+        if reader
+            .rest(BODY_LEN, "padding")?
+            .iter()
+            .fold(0, |any, byte| any | byte)
+            != 0
+        {
+            return Err(WireError::Invalid { field: "padding" });
+        }
+        Ok(command)
+    }
+}
+
+impl Codec for Command {
+    fn write(&self, writer: &mut Writer) {
+        match self {
+            Self::Extend(relay, handshake) => writer.u8(1).value(relay).bytes(handshake),
+            Self::Extended(handshake) => writer.u8(2).bytes(handshake),
+            Self::ExtendFailed => writer.u8(3),
+            Self::Ping => writer.u8(4),
+            Self::Pong => writer.u8(5),
+            Self::Tunnel(message) => writer.u8(6).bytes(message),
+            Self::Listen => writer.u8(7),
+            Self::Listening(token) => writer.u8(8).bytes(token),
+            Self::Flow(flow, payload) => writer.u8(9).u64(flow.0).bytes(payload),
+            Self::Attach(gateway) => writer.u8(10).value(gateway),
+            Self::Attached => writer.u8(11),
+            Self::Detached => writer.u8(12),
+            Self::Data(payload) => writer.u8(13).bytes(payload),
+        };
+    }
+
+    fn read(reader: &mut Reader<'_>) -> Result<Self, WireError> {
+        Ok(match reader.u8("command")? {
+            1 => Self::Extend(Contact::read(reader)?, reader.array("handshake")?),
+            2 => Self::Extended(reader.array("handshake")?),
+            3 => Self::ExtendFailed,
+            4 => Self::Ping,
+            5 => Self::Pong,
+            6 => Self::Tunnel(reader.rest(MAX_TUNNELLED, "tunnelled message")?.to_vec()),
+            7 => Self::Listen,
+            8 => Self::Listening(reader.array("token")?),
+            9 => Self::Flow(flow_id(reader)?, payload(reader)?),
+            10 => Self::Attach(Gateway::read(reader)?),
+            11 => Self::Attached,
+            12 => Self::Detached,
+            13 => Self::Data(payload(reader)?),
+            _ => return Err(WireError::Invalid { field: "command" }),
+        })
+    }
+}

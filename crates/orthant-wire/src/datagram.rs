@@ -314,3 +314,43 @@ impl<'a> Frame<'a> {
         Ok(frame)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_introduction_has_one_length_and_one_padding() {
+        let mut bytes = Introduction(None).encode();
+        assert_eq!(bytes.len(), INTRODUCTION_LEN);
+        assert_eq!(Introduction::decode(&bytes), Ok(Introduction(None)));
+        bytes[INTRODUCTION_LEN - 1] = 1;
+        assert_eq!(
+            Introduction::decode(&bytes),
+            Err(WireError::Invalid { field: "padding" })
+        );
+    }
+
+    #[test]
+    fn an_observed_address_keeps_its_family() {
+        for address in ["192.0.2.1:7", "[2001:db8::1]:7"] {
+            let observed = Observed(address.parse().unwrap());
+            assert_eq!(Observed::decode(&observed.encode()), Ok(observed));
+        }
+    }
+
+    #[test]
+    fn malformed_frames_are_refused() {
+        let long_half = [&[FIRST_HALF, 2, 161][..], &[0; HALF_MESSAGE + 1]].concat();
+        let cells: [&[u8]; 5] = [
+            &[MESSAGE, 0, 2, 0],
+            &[99, 0, 0],
+            &[PROBE, 0, 1, 0],
+            &[CLOSE, 0, 1, 2],
+            &long_half,
+        ];
+        for cell in cells {
+            assert!(Frame::parse(cell).is_err(), "{cell:?}");
+        }
+    }
+}

@@ -4,4 +4,23 @@
 
 #![forbid(unsafe_code)]
 
+mod api;
+mod config;
+mod drops;
+mod entries;
+mod limits;
 pub mod membership;
+mod overlay;
+mod routes;
+mod view;
+
+pub use api::{
+    Delivery, Onward, OverlayEvent, Privacy, Receipt, Received, ReturnPath, RouteError, RouteId,
+    RouteRecord, RouteSpec, SESSION_PORT, STORE_FIRST_PORT, STORE_PORT, SendId, SendSpec, Ticket,
+};
+pub use config::{OverlayConfig, RouteConfig, Rung, TtlCover, WalkConfig};
+pub use drops::{DropCause, Drops};
+pub use limits::{ClassLimit, Limits, LimitsConfig, MessageClass};
+pub use overlay::Overlay;
+pub use routes::ROUTE_IDLE;
+pub use view::{MAX_VIEW, RelayView, ViewConfig};

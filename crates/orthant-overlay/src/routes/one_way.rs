@@ -1,0 +1,341 @@
+//! One-way messages, with acknowledgements, resending and duplicate detection (Olszak §4.3).
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use orthant_crypto::{PublicKey, hash};
+use orthant_routing::{Env, Time};
+use orthant_wire::routed::{Forward, Heading, Kind, Label, MAX_ATTEMPT};
+use orthant_wire::{Peer, Reader};
+use rand::RngExt;
+
+use super::recent::Recent;
+use super::table::Hop;
+use super::{check_size, sender_of};
+use crate::overlay::Role;
+use crate::{
+    DropCause, Overlay, OverlayEvent, Privacy, Receipt, Received, RouteError, SendId, SendSpec,
+};
+
+/// The most messages that wait for an acknowledgement.
+const MAX_SENDS: usize = 1024;
+/// How many arrived messages are remembered to notice duplicates, and for how long.
+const MAX_ARRIVALS: usize = 16_384;
+const ARRIVAL_MEMORY: Duration = Duration::from_secs(600);
+const ACKNOWLEDGEMENT: &str = "orthant v1 acknowledgement";
+
+/// What became of a message that arrived.
+#[derive(Clone, Copy, Default)]
+enum Arrival {
+    #[default]
+    Untaken,
+    Offered,
+    Taken,
+}
+
+/// A message that waits for its acknowledgement.
+struct Pending {
+    /// That of the next try.
+    heading: Heading,
+    via: Option<Peer>,
+    payload: Vec<u8>,
+    tries_left: u8,
+    timeout: Duration,
+    deadline: Time,
+    /// The routes of all tries, since an early one may yet be acknowledged.
+    labels: Vec<Label>,
+    /// What is reported if the tries run out.
+    error: RouteError,
+}
+
+pub(crate) struct OneWay {
+    pending: BTreeMap<u64, Pending>,
+    deadlines: BTreeSet<(Time, u64)>,
+    arrivals: Recent<Arrival>,
+    deferred: bool,
+}
+
+impl OneWay {
+    pub(crate) fn new() -> Self {
+        Self {
+            pending: BTreeMap::new(),
+            deadlines: BTreeSet::new(),
+            arrivals: Recent::new(MAX_ARRIVALS, ARRIVAL_MEMORY),
+            deferred: false,
+        }
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
+        self.deadlines.first().map(|&(deadline, _)| deadline)
+    }
+}
+
+/// Names a message whatever route it took. It covers the payload, so that a relay cannot have a
+/// message taken for a duplicate, or acknowledged, by sending an altered one ahead of it.
+fn digest(heading: &Heading, payload: &[u8]) -> [u8; 32] {
+    let number = match heading.kind {
+        Kind::OneWay(number) | Kind::Steerable(number) => number,
+        Kind::Flow => 0,
+    };
+    hash(
+        "orthant v1 message",
+        &[
+            &heading.key.to_bytes(),
+            &heading.port.to_be_bytes(),
+            &number.to_be_bytes(),
+            payload,
+        ],
+    )
+}
+
+impl Overlay {
+    /// Sends a one-way message.
+    pub fn send(
+        &mut self,
+        env: &mut Env,
+        spec: SendSpec,
+        payload: Vec<u8>,
+    ) -> Result<SendId, RouteError> {
+        check_size(&payload)?;
+        let number = env.rng.random();
+        let heading = Heading {
+            key: spec.target,
+            port: spec.port,
+            kind: if spec.steerable && !spec.acknowledge {
+                Kind::Steerable(number)
+            } else {
+                Kind::OneWay(number)
+            },
+            exact: spec.exact,
+            anonymous: spec.privacy == Privacy::Anonymous,
+            secure: spec.secure || self.config.force_secure,
+            attempt: 0,
+        };
+        if !spec.acknowledge {
+            let next = self.steer_own(env, &heading, spec.via.as_ref())?;
+            self.pass_unregistered(
+                env,
+                Forward {
+                    label: None,
+                    heading,
+                    course: None,
+                    payload,
+                },
+                next,
+            );
+            return Ok(SendId(number));
+        }
+        if self.one_way.pending.len() >= MAX_SENDS {
+            return Err(RouteError::Busy);
+        }
+        let pending = Pending {
+            heading,
+            via: spec.via,
+            payload,
+            tries_left: spec.tries.clamp(1, MAX_ATTEMPT + 1),
+            timeout: spec.timeout,
+            deadline: env.now,
+            labels: Vec::new(),
+            error: RouteError::Unreachable,
+        };
+        self.one_way.pending.insert(number, pending);
+        self.try_again(env, number);
+        Ok(SendId(number))
+    }
+
+    /// Stops resending a message. No event follows.
+    pub fn cancel_send(&mut self, id: SendId) {
+        self.forget_send(id.0);
+    }
+
+    /// From now on, an arrived message is acknowledged only when [`settle`](Self::settle) says so.
+    pub fn defer_acknowledgements(&mut self) {
+        self.one_way.deferred = true;
+    }
+
+    /// Acknowledges a message if it was `taken`. If not, a resent copy is offered again.
+    pub fn settle(&mut self, env: &mut Env, receipt: Receipt, taken: bool) {
+        if let Some(arrival) = self.one_way.arrivals.get_mut(&receipt.digest) {
+            *arrival = if taken {
+                Arrival::Taken
+            } else {
+                Arrival::Untaken
+            };
+        }
+        let Some(label) = receipt.label.filter(|_| taken) else {
+            return;
+        };
+        let (Some(route), Role::Relay(relay)) = (self.routes.get_mut(label), &self.role) else {
+            return;
+        };
+        let mut proof = Vec::new();
+        // Only a relay that was asked for by its ID may show who it is.
+        if route.heading.exact {
+            proof.extend(relay.identity.public().0);
+            proof.extend(relay.identity.sign(ACKNOWLEDGEMENT, &[&receipt.digest]));
+        }
+        // The route was just found.
+        let _ = self.carry_back(env, label, None, proof);
+    }
+
+    /// Passes on or takes a message that leaves no state behind.
+    pub(super) fn pass_unregistered(&mut self, env: &mut Env, forward: Forward, next: Option<Hop>) {
+        match next {
+            Some(hop) if self.upcalls.wants(&forward.heading, &hop) => self.hold(env, forward, hop),
+            Some(hop) => self
+                .outbox
+                .push_back(hop.message(None, forward.heading, forward.payload)),
+            None => self.receive(env, forward),
+        }
+    }
+
+    /// Takes a one-way message that ends here, under our own label for its route.
+    pub(super) fn receive(&mut self, env: &mut Env, forward: Forward) {
+        let Forward {
+            label,
+            heading,
+            course,
+            payload,
+        } = forward;
+        let receipt = Receipt {
+            digest: digest(&heading, &payload),
+            label,
+        };
+        let arrival = self.one_way.arrivals.entry(env.now, &receipt.digest);
+        let acknowledge = match *arrival {
+            Arrival::Untaken => {
+                *arrival = Arrival::Offered;
+                let hops = (!heading.anonymous).then(|| {
+                    course
+                        .and_then(|course| course.trace)
+                        .map_or(0, |trace| trace.hops)
+                });
+                let received = Received {
+                    port: heading.port,
+                    key: heading.key,
+                    payload,
+                    sender: sender_of(course),
+                    hops,
+                    receipt,
+                };
+                self.events.push_back(OverlayEvent::Received(received));
+                !self.one_way.deferred
+            }
+            earlier => {
+                self.drops.count(DropCause::Duplicate);
+                matches!(earlier, Arrival::Taken)
+            }
+        };
+        if acknowledge {
+            self.settle(env, receipt, true);
+        }
+    }
+
+    pub(super) fn handle_acknowledgement(&mut self, number: u64, proof: &[u8]) {
+        let Some(pending) = self.one_way.pending.get(&number) else {
+            return;
+        };
+        if !pending.heading.exact || self.is_proof(pending, proof).is_some() {
+            self.finish_send(number, Ok(()));
+        } else {
+            self.drops.count(DropCause::Forged);
+        }
+    }
+
+    fn is_proof(&self, pending: &Pending, proof: &[u8]) -> Option<()> {
+        let mut reader = Reader::new(proof);
+        let (key, signature) = (
+            PublicKey(reader.array("key").ok()?),
+            reader.array("signature").ok()?,
+        );
+        reader
+            .finish()
+            .ok()
+            .filter(|()| self.network.node_id(&key) == pending.heading.key)?;
+        key.verify(
+            ACKNOWLEDGEMENT,
+            &[&digest(&pending.heading, &pending.payload)],
+            &signature,
+        )
+        .ok()
+    }
+
+    /// The route of a try leads nowhere, so there is no point in waiting for it.
+    pub(super) fn try_broke(&mut self, env: &mut Env, number: u64, label: Label) {
+        if self
+            .one_way
+            .pending
+            .get(&number)
+            .is_some_and(|pending| pending.labels.last() == Some(&label))
+        {
+            self.try_again(env, number);
+        }
+    }
+
+    pub(crate) fn resend_overdue(&mut self, env: &mut Env) {
+        while let Some(&(_, number)) = self
+            .one_way
+            .deadlines
+            .first()
+            .filter(|&&(deadline, _)| deadline <= env.now)
+        {
+            self.one_way.deadlines.pop_first();
+            if let Some(pending) = self.one_way.pending.get_mut(&number) {
+                pending.error = RouteError::Unacknowledged;
+            }
+            self.try_again(env, number);
+        }
+    }
+
+    /// Makes the next try that finds a first hop, or ends the send.
+    fn try_again(&mut self, env: &mut Env, number: u64) {
+        while let Some(pending) = self.one_way.pending.get_mut(&number) {
+            if pending.tries_left == 0 {
+                let error = pending.error;
+                return self.finish_send(number, Err(error));
+            }
+            let (heading, via, payload) = (
+                pending.heading,
+                pending.via.clone(),
+                pending.payload.clone(),
+            );
+            pending.tries_left -= 1;
+            pending.heading.attempt += 1;
+            self.one_way.deadlines.remove(&(pending.deadline, number));
+            pending.deadline = env.now + pending.timeout;
+            self.one_way.deadlines.insert((pending.deadline, number));
+            let registered = self.register_own(env, heading, via);
+            let Some(pending) = self.one_way.pending.get_mut(&number) else {
+                return;
+            };
+            match registered {
+                Ok(label) => {
+                    pending.labels.push(label);
+                    // The route was just made.
+                    let _ = self.carry(env, label, payload);
+                    return;
+                }
+                Err(error) if pending.labels.is_empty() => pending.error = error,
+                Err(_) => {}
+            }
+        }
+    }
+
+    fn finish_send(&mut self, number: u64, result: Result<(), RouteError>) {
+        self.forget_send(number);
+        self.events.push_back(OverlayEvent::SendDone {
+            id: SendId(number),
+            result,
+        });
+    }
+
+    fn forget_send(&mut self, number: u64) {
+        if let Some(pending) = self.one_way.pending.remove(&number) {
+            self.one_way.deadlines.remove(&(pending.deadline, number));
+            pending
+                .labels
+                .into_iter()
+                .for_each(|label| drop(self.routes.remove(label)));
+        }
+    }
+}

@@ -10,6 +10,8 @@ use super::text::{Flaw, quoted};
 /// The version of the config and network formats.
 pub(super) const VERSION: u64 = 1;
 
+const MAX_NAME_CHARS: usize = 100;
+
 /// A parsed TOML file.
 pub(super) struct Document<'a> {
     text: &'a str,
@@ -39,22 +41,7 @@ impl<'a> Document<'a> {
     /// Every value in the order of the file, once the version is known to be ours and each name to be in `known`.
     pub fn fields(&self, known: &[&str]) -> Result<Vec<Field<'_>>, Flaw> {
         let mut fields = Vec::new();
-        for (key, value) in &self.root {
-            let name = key.get_ref();
-            let is_section = known.iter().any(|known| {
-                known
-                    .split_once('.')
-                    .is_some_and(|(section, _)| section == name)
-            });
-            match value.get_ref().as_table() {
-                Some(table) if is_section || !table.is_empty() => fields.extend(
-                    table
-                        .iter()
-                        .map(|(key, value)| self.field(format!("{name}.{}", key.get_ref()), value)),
-                ),
-                _ => fields.push(self.field(name.to_string(), value)),
-            }
-        }
+        self.flatten("", &self.root, known, &mut fields);
         fields.sort_by_key(|field| field.value.span().start);
 
         // A later version may have names that this one lacks, so the version is judged first.
@@ -78,11 +65,35 @@ impl<'a> Document<'a> {
         }
     }
 
-    fn field<'b>(&'b self, name: String, value: &'b Spanned<DeValue<'a>>) -> Field<'b> {
-        Field {
-            name,
-            text: self.text,
-            value,
+    /// The parser caps how deep tables nest, and so this recursion.
+    fn flatten<'b>(
+        &'b self,
+        prefix: &str,
+        table: &'b DeTable<'a>,
+        known: &[&str],
+        fields: &mut Vec<Field<'b>>,
+    ) {
+        for (key, value) in table {
+            // No known key is this long, and a long section would be copied for each key in it.
+            let name: String = prefix
+                .chars()
+                .chain(key.get_ref().chars())
+                .take(MAX_NAME_CHARS)
+                .collect();
+            let section = format!("{name}.");
+            match value.get_ref().as_table() {
+                Some(inner)
+                    if !inner.is_empty()
+                        || known.iter().any(|known| known.starts_with(&section)) =>
+                {
+                    self.flatten(&section, inner, known, fields);
+                }
+                _ => fields.push(Field {
+                    name,
+                    text: self.text,
+                    value,
+                }),
+            }
         }
     }
 }
@@ -92,8 +103,7 @@ fn suggestion(unknown: &str, known: &[&str]) -> String {
     fn leaf(name: &str) -> &str {
         name.rsplit('.').next().unwrap_or(name)
     }
-    // The cost of comparing grows with the length, which a file chooses.
-    let unknown = unknown.chars().take(100).collect::<String>().to_lowercase();
+    let unknown = unknown.to_lowercase();
     // The whole name decides between equal keys of two sections, and finds a misspelt section.
     let likeness = |name: &str| {
         let whole = strsim::jaro_winkler(&unknown, name);
@@ -103,7 +113,7 @@ fn suggestion(unknown: &str, known: &[&str]) -> String {
     let nearest = names
         .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
         .unwrap_or_default();
-    match nearest.split_once('.') {
+    match nearest.rsplit_once('.') {
         Some((section, key)) => format!("did you mean `{key}` under [{section}]?"),
         None if unknown.contains('.') => {
             format!("did you mean `{nearest}`, above the first section?")

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use orthant_wire::MAX_ADDRESSES;
 
-use super::{Config, NextHop, OutOfRange};
+use super::{Config, NextHop, OutOfRange, Traffic};
 use crate::files::document::{Document, Field};
 use crate::files::text::{self, Flaw};
 use crate::{Error, ErrorKind, Result};
@@ -16,7 +16,7 @@ const WHAT: &str = "config file";
 
 type Setter = fn(Config, &Field<'_>) -> Result<Config, Flaw>;
 
-/// Every key of the file, with what it does to a config.
+/// Every key of the file but the limits, with what it does to a config.
 const SETTINGS: &[(&str, Setter)] = &[
     ("route", |config, field| {
         let route = field
@@ -48,6 +48,9 @@ const SETTINGS: &[(&str, Setter)] = &[
         "thesis" => Ok(config.with_next_hop(NextHop::Thesis)),
         _ => Err(field.flaw(r#"must be "default" or "thesis""#)),
     }),
+    ("force_secure_tables", |config, field| {
+        Ok(config.with_force_secure_tables(field.boolean()?))
+    }),
     ("relay.advertise", |config, field| {
         Ok(config.with_advertise(addresses(field)?))
     }),
@@ -62,12 +65,6 @@ const SETTINGS: &[(&str, Setter)] = &[
     }),
     ("relay.ignore_exact_matches", |config, field| {
         Ok(config.with_ignore_exact_matches(field.boolean()?))
-    }),
-    ("limits.total", |config, field| {
-        Ok(config.with_total_limit(count(field, u32::MAX)?))
-    }),
-    ("limits.per_peer", |config, field| {
-        Ok(config.with_peer_limit(count(field, u32::MAX)?))
     }),
     ("founding.private", |config, field| {
         Ok(Config {
@@ -85,6 +82,24 @@ const SETTINGS: &[(&str, Setter)] = &[
         })
     }),
 ];
+
+type LimitSetter = fn(Config, Traffic, u64) -> Config;
+
+/// The keys of the limits, with what each sets.
+fn limit_settings() -> impl Iterator<Item = (String, LimitSetter, Traffic)> {
+    let scopes: [(_, LimitSetter); 2] = [
+        ("total", Config::with_total_limit),
+        ("per_peer", Config::with_peer_limit),
+    ];
+    scopes.into_iter().flat_map(|(scope, set)| {
+        Traffic::KEYS.map(|(traffic, key)| (format!("limits.{scope}.{key}"), set, traffic))
+    })
+}
+
+fn keys() -> Vec<String> {
+    let plain = SETTINGS.iter().map(|(key, _)| key.to_string());
+    plain.chain(limit_settings().map(|(key, ..)| key)).collect()
+}
 
 impl Config {
     /// Reads a config file. An unknown key is an error that names its line and the nearest valid key.
@@ -111,15 +126,19 @@ impl FromStr for Config {
 fn decode(contents: &[u8]) -> Result<Config, Flaw> {
     let text = text::decode(contents)?;
     let document = Document::parse(&text)?;
-    let keys: Vec<_> = SETTINGS.iter().map(|(key, _)| *key).collect();
+    let keys = keys();
     let mut config = Config::default();
-    for field in document.fields(&keys)? {
+    for field in document.fields(&keys.iter().map(String::as_str).collect::<Vec<_>>())? {
         if let Some((_, set)) = SETTINGS.iter().find(|(key, _)| *key == field.name) {
             config = set(config, &field)?;
-            config
-                .check_ranges()
-                .map_err(|OutOfRange { rule, .. }| field.flaw(&rule))?;
+        } else if let Some((_, set, traffic)) =
+            limit_settings().find(|(key, ..)| *key == field.name)
+        {
+            config = set(config, traffic, count(&field, u64::MAX)?);
         }
+        config
+            .check_ranges()
+            .map_err(|OutOfRange { rule, .. }| field.flaw(&rule))?;
     }
     Ok(config)
 }
@@ -167,7 +186,8 @@ mod tests {
             Config::default()
         );
 
-        let keys: Vec<_> = SETTINGS.iter().map(|(key, _)| *key).collect();
+        let keys = keys();
+        let keys: Vec<_> = keys.iter().map(String::as_str).collect();
         let document = Document::parse(Config::DEFAULT_TOML).unwrap();
         let printed: Vec<_> = document
             .fields(&keys)

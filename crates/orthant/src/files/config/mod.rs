@@ -1,19 +1,22 @@
 //! A node's settings.
 
 mod file;
+mod limits;
 
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use orthant_crypto::MAX_PUZZLE_BITS;
+use orthant_overlay::LimitsConfig;
 use orthant_wire::is_dialable;
 
+pub use self::limits::Traffic;
 use crate::{Error, ErrorKind, Result, Route};
 
 const TIMEOUT: RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_secs(86_400);
 const CIRCUIT_LENGTH: RangeInclusive<usize> = 1..=3;
-const MESSAGE_RATE: RangeInclusive<u32> = 100..=100_000_000;
+const MESSAGE_RATE: RangeInclusive<u64> = 10..=100_000_000;
 
 /// Below this, upkeep alone would take most of the cap.
 const MIN_BANDWIDTH: u64 = 10_000;
@@ -41,13 +44,13 @@ pub struct Config {
     pub(crate) circuit_length: usize,
     pub(crate) bandwidth: Option<u64>,
     pub(crate) next_hop: NextHop,
+    pub(crate) force_secure_tables: bool,
     pub(crate) advertise: Vec<SocketAddr>,
     pub(crate) storage_quota: u64,
     pub(crate) refuse_registered_routes: bool,
     pub(crate) refuse_anonymous_routes: bool,
     pub(crate) ignore_exact_matches: bool,
-    pub(crate) total_limit: u32,
-    pub(crate) peer_limit: u32,
+    limits: limits::Table,
     pub(crate) private: Option<bool>,
     pub(crate) closed: bool,
     pub(crate) puzzle_bits: Option<u8>,
@@ -66,7 +69,7 @@ pub enum NextHop {
 
 /// A setting that is not allowed: its key in the file, and the rest of a sentence about it.
 struct OutOfRange {
-    key: &'static str,
+    key: String,
     rule: String,
 }
 
@@ -79,13 +82,13 @@ impl Default for Config {
             circuit_length: *CIRCUIT_LENGTH.end(),
             bandwidth: None,
             next_hop: NextHop::default(),
+            force_secure_tables: false,
             advertise: Vec::new(),
             storage_quota: 256 << 20,
             refuse_registered_routes: false,
             refuse_anonymous_routes: false,
             ignore_exact_matches: false,
-            total_limit: 1_000_000,
-            peer_limit: 250_000,
+            limits: limits::defaults(),
             private: None,
             closed: false,
             puzzle_bits: None,
@@ -141,6 +144,14 @@ impl Config {
         Self { next_hop, ..self }
     }
 
+    /// Sets `force_secure_tables`, by which the node's own routes use only the secure tables.
+    pub fn with_force_secure_tables(self, force: bool) -> Self {
+        Self {
+            force_secure_tables: force,
+            ..self
+        }
+    }
+
     /// Sets `relay.advertise`, where others reach this relay.
     pub fn with_advertise(self, addresses: impl IntoIterator<Item = SocketAddr>) -> Self {
         Self {
@@ -181,20 +192,16 @@ impl Config {
         }
     }
 
-    /// Sets `limits.total`, the messages a second taken from all peers together.
-    pub fn with_total_limit(self, messages_per_second: u32) -> Self {
-        Self {
-            total_limit: messages_per_second,
-            ..self
-        }
+    /// Sets a key of `limits.total`: the messages of one kind taken from all peers together.
+    pub fn with_total_limit(mut self, traffic: Traffic, messages_per_second: u64) -> Self {
+        self.limits[traffic as usize].total = messages_per_second;
+        self
     }
 
-    /// Sets `limits.per_peer`, the messages a second taken from any one peer.
-    pub fn with_peer_limit(self, messages_per_second: u32) -> Self {
-        Self {
-            peer_limit: messages_per_second,
-            ..self
-        }
+    /// Sets a key of `limits.per_peer`: the messages of one kind taken from any one peer.
+    pub fn with_peer_limit(mut self, traffic: Traffic, messages_per_second: u64) -> Self {
+        self.limits[traffic as usize].per_peer = messages_per_second;
+        self
     }
 
     /// Sets `founding.private`, for [`Network::found_with`](crate::Network::found_with).
@@ -218,6 +225,10 @@ impl Config {
         }
     }
 
+    pub(crate) fn limits(&self) -> LimitsConfig {
+        limits::for_overlay(&self.limits)
+    }
+
     /// Fails on the first setting that is out of range.
     pub(crate) fn check(&self) -> Result<()> {
         self.check_ranges().map_err(|OutOfRange { key, rule }| {
@@ -229,22 +240,17 @@ impl Config {
     }
 
     fn check_ranges(&self) -> Result<(), OutOfRange> {
-        let require = |holds: bool, key, rule: &str| {
-            if holds {
-                Ok(())
-            } else {
-                Err(OutOfRange {
-                    key,
-                    rule: rule.into(),
-                })
-            }
-        };
-
         let seconds = TIMEOUT.start().as_secs_f64()..=TIMEOUT.end().as_secs_f64();
         within("timeout_seconds", self.timeout.as_secs_f64(), seconds)?;
         within("circuit_length", self.circuit_length, CIRCUIT_LENGTH)?;
-        within("limits.total", self.total_limit, MESSAGE_RATE)?;
-        within("limits.per_peer", self.peer_limit, MESSAGE_RATE)?;
+        for ((_, key), limit) in Traffic::KEYS.iter().zip(&self.limits) {
+            within(&format!("limits.total.{key}"), limit.total, MESSAGE_RATE)?;
+            within(
+                &format!("limits.per_peer.{key}"),
+                limit.per_peer,
+                MESSAGE_RATE,
+            )?;
+        }
         within(
             "founding.puzzle_bits",
             self.puzzle_bits.unwrap_or(0),
@@ -275,16 +281,25 @@ impl Config {
     }
 }
 
+fn require(holds: bool, key: &str, rule: &str) -> Result<(), OutOfRange> {
+    if holds {
+        Ok(())
+    } else {
+        Err(OutOfRange {
+            key: key.into(),
+            rule: rule.into(),
+        })
+    }
+}
+
 fn within<T: PartialOrd + std::fmt::Display>(
-    key: &'static str,
+    key: &str,
     value: T,
     range: RangeInclusive<T>,
 ) -> Result<(), OutOfRange> {
-    if range.contains(&value) {
-        return Ok(());
-    }
-    Err(OutOfRange {
+    require(
+        range.contains(&value),
         key,
-        rule: format!("must be from {} to {}", range.start(), range.end()),
-    })
+        &format!("must be from {} to {}", range.start(), range.end()),
+    )
 }

@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use super::{CONFIG, assert_refused};
-use crate::{Config, ErrorKind, NextHop, Route};
+use crate::{Config, ErrorKind, NextHop, Route, Traffic};
 
 #[test]
 fn a_program_can_set_all_that_a_version_1_file_sets() {
@@ -19,13 +19,37 @@ fn a_program_can_set_all_that_a_version_1_file_sets() {
         .with_refuse_registered_routes(true)
         .with_refuse_anonymous_routes(true)
         .with_ignore_exact_matches(true)
-        .with_total_limit(2000)
-        .with_peer_limit(500)
+        .with_force_secure_tables(true)
+        .with_total_limit(Traffic::All, 2000)
+        .with_peer_limit(Traffic::All, 500)
+        .with_peer_limit(Traffic::Store, 50)
         .with_private(false)
         .with_closed(true)
         .with_puzzle_bits(4);
     assert_eq!(CONFIG.parse::<Config>().unwrap(), by_hand);
     assert_eq!("".parse::<Config>().unwrap(), Config::default());
+}
+
+#[test]
+fn limits_reach_the_overlay() {
+    let mut limits = CONFIG.parse::<Config>().unwrap().limits();
+    assert_eq!((limits.overall.total, limits.overall.per_peer), (2000, 500));
+    assert_eq!(
+        limits
+            .class_mut(orthant_overlay::MessageClass::Store)
+            .per_peer,
+        50
+    );
+}
+
+#[test]
+fn deep_nesting_is_refused_without_overflowing_the_stack() {
+    for file in [
+        format!("{}a = 1", "a.".repeat(100_000)),
+        format!("a = {}", "{a = ".repeat(100_000)),
+    ] {
+        assert_refused(file.parse::<Config>(), &["config file"]);
+    }
 }
 
 #[test]
@@ -45,7 +69,12 @@ fn a_misspelt_or_misplaced_key_gets_its_line_and_the_nearest_name() {
             "line 2",
             "`advertise` under [relay]",
         ),
-        ("[limit]", "line 1", "[limits]"),
+        ("[limit]", "line 1", "[limits."),
+        (
+            "[limits.per_peer]\nstor = 99",
+            "line 2",
+            "`store` under [limits.per_peer]",
+        ),
         ("closed = true", "line 1", "`closed` under [founding]"),
         (
             "[limits]\nroute = 'open'",
@@ -72,7 +101,7 @@ fn a_bad_value_gets_its_line_and_its_rule() {
         ("reply_limit_bytes = -1", "not negative"),
         ("bandwidth_bytes_per_second = 0", "at least 10000"),
         ("bandwidth_bytes_per_second = '1 MB'", "\"unlimited\""),
-        ("limits.total = 4294967396", "from 100 to"),
+        ("limits.total.all = 9", "from 10 to"),
         ("founding.puzzle_bits = 264", "from 0 to 24"),
         ("founding.closed = 'true'", "true or false"),
         ("relay.advertise = '192.0.2.1:1'", "list"),

@@ -3,12 +3,24 @@
 //! Internal to Orthant: only the `orthant` crate has a stable API.
 
 #![forbid(unsafe_code)]
-#![allow(dead_code)]
 
+mod asker;
 mod author;
+mod channel;
+mod config;
 mod entry;
 mod error;
+mod holder;
+mod operation;
+mod store;
+mod transfer;
 
 pub use author::{Author, OwnedAddress, canonical};
+pub use config::{
+    Acceptance, Access, Action, HOLDERS, MAX_KEY_ENTRIES, MAX_SPREAD, Policy, StoreConfig,
+};
 pub use entry::{CLOCK_TOLERANCE, Entry, MAX_LIFETIME, MAX_VALUE};
 pub use error::StoreError;
+pub use holder::Row;
+pub use operation::{Found, Operation, OperationId, Outcome, Path, Reach, StoreEvent};
+pub use store::Store;

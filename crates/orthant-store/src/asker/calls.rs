@@ -1,0 +1,191 @@
+//! The routes and keys by which one operation talks to its holders.
+
+use std::collections::BTreeMap;
+
+use orthant_crypto::{ExchangeSecret, NetworkParams};
+use orthant_overlay::{Overlay, Privacy, RouteId, RouteSpec, STORE_FIRST_PORT, STORE_PORT};
+use orthant_routing::{Env, Id};
+use orthant_wire::store::{Answer, Ask, Envelope, Request};
+use orthant_wire::{Codec, Contact, Peer};
+
+use super::roster::{MAX_CANDIDATES, Roster, Standing};
+use crate::channel::Channel;
+use crate::{HOLDERS, OperationId, Path, Reach};
+
+/// How many of the view's relays are candidates; the rest of the roster is left for referrals.
+const VIEW_CANDIDATES: usize = MAX_CANDIDATES * 5 / 8;
+
+/// What an operation borrows from the store while it runs.
+pub(crate) struct Context<'a> {
+    pub(crate) env: &'a mut Env,
+    pub(crate) overlay: &'a mut Overlay,
+    pub(crate) network: &'a NetworkParams,
+    pub(crate) own: Option<&'a Contact>,
+    pub(crate) routes: &'a mut BTreeMap<RouteId, OperationId>,
+    pub(crate) id: OperationId,
+}
+
+#[derive(Default)]
+struct Call {
+    channel: Option<Channel>,
+    /// Where requests go. Earlier routes stay open for late replies.
+    route: Option<RouteId>,
+    /// Whether a reply has come on it since the last timeout.
+    route_works: bool,
+    /// The next rung of the retry ladder.
+    attempt: u8,
+}
+
+pub(super) struct Calls {
+    pub(super) roster: Roster,
+    /// Whether a majority of the nearest is needed, rather than any one success.
+    pub(super) quorum: bool,
+    key: Id,
+    path: Path,
+    port: u16,
+    ephemeral: ExchangeSecret,
+    calls: BTreeMap<usize, Call>,
+    routes: BTreeMap<RouteId, usize>,
+}
+
+impl Calls {
+    pub(super) fn new(cx: &mut Context<'_>, key: Id, path: Path, reach: Reach) -> Self {
+        let quorum = matches!(reach, Reach::Quorum);
+        let port = match reach {
+            Reach::FirstHolder => STORE_FIRST_PORT,
+            _ => STORE_PORT,
+        };
+        let mut roster = Roster::new(key, quorum && !cx.network.is_private());
+        let contacts = match reach {
+            Reach::Quorum => {
+                let mut contacts = cx.overlay.view().nearest(&key, VIEW_CANDIDATES);
+                // Our tables lie around our own ID, which whom we ask must not give away.
+                let open = path.via.is_none() && path.privacy == Privacy::Open;
+                if open || contacts.len() < HOLDERS {
+                    contacts.extend(cx.overlay.nearest_known(&key, HOLDERS));
+                    contacts.extend(cx.own.cloned());
+                }
+                contacts
+            }
+            Reach::Direct(contacts) => contacts,
+            Reach::Nearest | Reach::FirstHolder => {
+                roster.add(None, true);
+                Vec::new()
+            }
+        };
+        for contact in contacts.into_iter().filter(|it| cx.network.verify(it)) {
+            roster.add(Some(contact), true);
+        }
+        Self {
+            roster,
+            quorum,
+            key,
+            path,
+            port,
+            ephemeral: ExchangeSecret::random(&mut cx.env.rng),
+            calls: BTreeMap::new(),
+            routes: BTreeMap::new(),
+        }
+    }
+
+    pub(super) fn via(&self) -> Option<&Peer> {
+        self.path.via.as_ref()
+    }
+
+    /// Sends a request. After a `timeout`, a route that has brought nothing lately is replaced.
+    pub(super) fn send(&mut self, cx: &mut Context<'_>, who: usize, ask: Ask, timeout: bool) {
+        let known = match self.quorum && !self.roster.was_heard(who) {
+            true => self.roster.known(),
+            false => Vec::new(),
+        };
+        let request = Request { known, ask };
+        let call = self.calls.entry(who).or_default();
+        if timeout && !std::mem::take(&mut call.route_works) {
+            call.route = None;
+        }
+        let envelope = match self.roster.contact(who) {
+            None => Envelope::Request(request),
+            Some(holder) => {
+                if call.channel.is_none() {
+                    call.channel = Channel::to_holder(&self.ephemeral, &holder.body().link_key);
+                }
+                let Some(channel) = &call.channel else {
+                    return self.roster.set(who, Standing::Dropped);
+                };
+                channel.seal_request(&mut cx.env.rng, &request)
+            }
+        };
+        // What cannot be sent is as good as lost: the roster has it sent again.
+        if let Some(route) = call.route.or_else(|| self.open_route(cx, who)) {
+            let _ = cx.overlay.send_on(cx.env, route, envelope.encode());
+        }
+    }
+
+    fn open_route(&mut self, cx: &mut Context<'_>, who: usize) -> Option<RouteId> {
+        let call = self.calls.get_mut(&who)?;
+        let holder = self.roster.contact(who);
+        let may_dial = self.path.privacy == Privacy::Open && call.attempt == 0;
+        let dialled = holder.filter(|it| may_dial && Some(it.id()) != cx.own.map(Contact::id));
+        let spec = RouteSpec {
+            target: holder.map_or(self.key, Contact::id),
+            exact: holder.is_some(),
+            port: self.port,
+            privacy: self.path.privacy,
+            attempt: call.attempt,
+            via: (self.path.via.clone()).or_else(|| dialled.cloned().map(Peer::Relay)),
+        };
+        call.attempt = call.attempt.saturating_add(1);
+        let route = cx.overlay.open_route(cx.env, spec).ok()?;
+        call.route = Some(route);
+        self.routes.insert(route, who);
+        cx.routes.insert(route, cx.id);
+        Some(route)
+    }
+
+    /// Opens a reply, takes its referrals, and says whose it is.
+    pub(super) fn receive(
+        &mut self,
+        cx: &mut Context<'_>,
+        route: RouteId,
+        payload: &[u8],
+    ) -> Option<(usize, Answer)> {
+        let who = *self.routes.get(&route)?;
+        let call = self.calls.get_mut(&who)?;
+        let holder = self.roster.contact(who).map(Contact::id);
+        let reply = match (Envelope::decode(payload).ok()?, &call.channel) {
+            (Envelope::SealedReply(sealed), Some(channel)) => channel.open_reply(&sealed)?,
+            (Envelope::Reply(reply), _) if holder.is_none() => reply,
+            _ => return None,
+        };
+        if self.roster.standing(who) == Standing::Dropped {
+            return None;
+        }
+        // An upload belongs to the route that its header took.
+        (call.route, call.route_works) = (Some(route), true);
+        if self.quorum && !self.roster.was_heard(who) {
+            for contact in reply.referrals {
+                if !self.roster.knows(&contact.id()) && cx.network.verify(&contact) {
+                    self.roster.add(Some(contact), false);
+                }
+            }
+        }
+        let remote = holder.is_none() || holder != cx.own.map(Contact::id);
+        self.roster.heard(cx.env.now, who, remote);
+        Some((who, reply.answer))
+    }
+
+    /// Forgets a broken route, and names the holder to ask again at once, if any.
+    pub(super) fn route_broke(&mut self, route: RouteId) -> Option<usize> {
+        let who = self.routes.remove(&route)?;
+        let call = self.calls.get_mut(&who)?;
+        call.route.take_if(|current| *current == route)?;
+        self.roster.route_broke(who).then_some(who)
+    }
+
+    pub(super) fn close(self, overlay: &mut Overlay, routes: &mut BTreeMap<RouteId, OperationId>) {
+        for route in self.routes.into_keys() {
+            overlay.close_route(route);
+            routes.remove(&route);
+        }
+    }
+}

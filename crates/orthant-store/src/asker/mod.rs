@@ -1,0 +1,212 @@
+//! A reader's or writer's side of storage: one state machine for each operation.
+
+mod calls;
+mod read;
+mod roster;
+mod write;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use orthant_overlay::{Overlay, RouteId};
+use orthant_routing::Time;
+use orthant_wire::Peer;
+
+use self::calls::Calls;
+pub(crate) use self::calls::Context;
+use self::read::{Findings, Read};
+use self::roster::Tally;
+use self::write::Write;
+use crate::{HOLDERS, Operation, OperationId, Path, Reach, StoreError};
+
+/// How long an operation runs while no holder at all answers.
+const MAX_UNHEARD: Duration = Duration::from_secs(6);
+/// How long it runs at most.
+const MAX_DURATION: Duration = Duration::from_secs(60);
+
+enum Work {
+    Read(Box<Read>),
+    Write(Write),
+}
+
+/// How an operation ended.
+pub(crate) enum Conclusion {
+    Read(Findings),
+    /// With the number of holders that had acknowledged.
+    Write(Result<usize, StoreError>),
+}
+
+pub(crate) struct Task {
+    calls: Calls,
+    work: Work,
+    started: Time,
+    /// Set once a put is acknowledged, while it goes on to reach the remaining holders.
+    lingering: bool,
+}
+
+impl Task {
+    /// `bodies` are those that a read need not fetch.
+    pub(crate) fn new(
+        cx: &mut Context<'_>,
+        operation: Operation,
+        (path, reach): (Path, Reach),
+        bodies: BTreeMap<[u8; 32], Arc<[u8]>>,
+    ) -> Self {
+        let (key, work) = match operation {
+            Operation::Get(query) => (
+                query.location.key,
+                Work::Read(Box::new(Read::new(query, bodies))),
+            ),
+            Operation::Put { entry, expected } => (
+                entry.header().location.key,
+                Work::Write(Write::new(entry, expected)),
+            ),
+        };
+        let reach = match (reach, &work) {
+            (Reach::FirstHolder, Work::Write(_)) => Reach::Nearest,
+            (reach, _) => reach,
+        };
+        Self {
+            calls: Calls::new(cx, key, path, reach),
+            work,
+            started: cx.env.now,
+            lingering: false,
+        }
+    }
+
+    pub(crate) fn goes_via(&self, peer: &Peer) -> bool {
+        self.calls.via().is_some_and(|via| via.key() == peer.key())
+    }
+
+    pub(crate) fn is_lingering(&self) -> bool {
+        self.lingering
+    }
+
+    /// Whether a lingering put can end. Holders that are late get the entry by replication.
+    pub(crate) fn is_spent(&self, now: Time) -> bool {
+        self.lingering && {
+            let tally = self.calls.roster.tally();
+            tally.done >= HOLDERS || !tally.waiting || now >= self.give_up_at()
+        }
+    }
+
+    fn give_up_at(&self) -> Time {
+        match self.calls.roster.anyone_was_heard() {
+            true => self.started + MAX_DURATION,
+            false => self.started + MAX_UNHEARD,
+        }
+    }
+
+    fn download_deadline(&self) -> Option<Time> {
+        match &self.work {
+            Work::Read(read) => read.deadline(),
+            Work::Write(_) => None,
+        }
+    }
+
+    pub(crate) fn deadline(&self) -> Time {
+        let deadlines = [self.download_deadline(), self.calls.roster.next_deadline()];
+        (deadlines.into_iter().flatten()).fold(self.give_up_at(), Time::min)
+    }
+
+    pub(crate) fn handle_reply(&mut self, cx: &mut Context<'_>, route: RouteId, payload: &[u8]) {
+        let Some((who, answer)) = self.calls.receive(cx, route, payload) else {
+            return;
+        };
+        match &mut self.work {
+            Work::Read(read) => read.handle(cx, &mut self.calls, who, answer),
+            Work::Write(write) => write.handle(cx, &mut self.calls, who, answer),
+        }
+    }
+
+    pub(crate) fn handle_route_broken(&mut self, cx: &mut Context<'_>, route: RouteId) {
+        if let Some(who) = self.calls.route_broke(route) {
+            self.ask(cx, who, false);
+        }
+    }
+
+    fn ask(&mut self, cx: &mut Context<'_>, who: usize, timeout: bool) {
+        let ask = match &mut self.work {
+            Work::Read(read) => read.ask(&self.calls, who),
+            Work::Write(write) => write.ask(who),
+        };
+        self.calls.send(cx, who, ask, timeout);
+    }
+
+    fn ask_those_due(&mut self, cx: &mut Context<'_>) {
+        for (who, timeout) in self.calls.roster.due(cx.env.now) {
+            self.ask(cx, who, timeout);
+        }
+    }
+
+    /// Sends what is due, and returns the conclusion once. Call it after every input.
+    pub(crate) fn advance(&mut self, cx: &mut Context<'_>) -> Option<Conclusion> {
+        if let Work::Read(read) = &mut self.work {
+            read.handle_timeout(cx, &mut self.calls);
+        }
+        self.ask_those_due(cx);
+        if self.lingering {
+            return None;
+        }
+        let conclusion = self.conclude(cx).or_else(|| self.give_up(cx))?;
+        match (&conclusion, &self.work) {
+            (Conclusion::Write(Ok(_)), _) => self.lingering = true,
+            (Conclusion::Write(Err(_)), Work::Write(write)) => write.release(cx, &mut self.calls),
+            _ => {}
+        }
+        Some(conclusion)
+    }
+
+    fn conclude(&mut self, cx: &mut Context<'_>) -> Option<Conclusion> {
+        let tally = self.calls.roster.tally();
+        match &mut self.work {
+            Work::Read(read) if read.has_heard_enough(&tally, self.calls.quorum) => {
+                read.conclude(cx, &mut self.calls).map(Conclusion::Read)
+            }
+            Work::Read(_) => None,
+            Work::Write(write) => write
+                .conclude(&mut self.calls, &tally)
+                .map(Conclusion::Write),
+        }
+    }
+
+    /// Fails the operation if time is up or no one is left to ask.
+    fn give_up(&mut self, cx: &mut Context<'_>) -> Option<Conclusion> {
+        self.ask_those_due(cx);
+        let tally = self.calls.roster.tally();
+        if cx.env.now < self.give_up_at() {
+            if tally.outstanding || self.download_deadline().is_some() {
+                return None;
+            }
+            if self.calls.quorum && self.calls.roster.revive() {
+                self.ask_those_due(cx);
+                return None;
+            }
+        }
+        Some(self.failure(self.unreachable(&tally)))
+    }
+
+    fn unreachable(&self, tally: &Tally) -> StoreError {
+        let (refusal, needed) = match &self.work {
+            Work::Read(_) => (None, tally.read_quorum()),
+            Work::Write(write) => (write.main_refusal(), tally.write_quorum()),
+        };
+        let needed = if self.calls.quorum { needed } else { 1 };
+        refusal.unwrap_or(StoreError::Unreachable {
+            answered: tally.seated_done.min(needed - 1),
+            needed,
+        })
+    }
+
+    pub(crate) fn failure(&self, error: StoreError) -> Conclusion {
+        match self.work {
+            Work::Read(_) => Conclusion::Read(Err(error)),
+            Work::Write(_) => Conclusion::Write(Err(error)),
+        }
+    }
+
+    pub(crate) fn close(self, overlay: &mut Overlay, routes: &mut BTreeMap<RouteId, OperationId>) {
+        self.calls.close(overlay, routes);
+    }
+}

@@ -1,0 +1,72 @@
+//! Opens sealed requests, and bounds the public-key work that each peer can cause.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use orthant_crypto::ExchangeSecret;
+use orthant_routing::{Time, TokenBucket};
+use orthant_wire::PeerKey;
+use orthant_wire::store::Request;
+
+use crate::channel::Channel;
+
+/// Requests and key agreements a second through one peer; twice as many may come at once.
+const PEER_RATE: u64 = 1000;
+/// The same through all peers together: about a quarter of a core.
+const TOTAL_RATE: u64 = 4000;
+/// The most peers whose rates are tracked at once.
+const MAX_PEERS: usize = 1024;
+/// How many exchange keys are kept, so that a chunk costs no key agreement.
+const MAX_CHANNELS: usize = 128;
+
+pub(super) struct Gate {
+    link: ExchangeSecret,
+    /// The newest first.
+    channels: VecDeque<([u8; 32], Arc<Channel>)>,
+    total: TokenBucket,
+    peers: BTreeMap<PeerKey, TokenBucket>,
+}
+
+impl Gate {
+    pub(super) fn new(now: Time, link: ExchangeSecret) -> Self {
+        Self {
+            link,
+            channels: VecDeque::new(),
+            total: TokenBucket::new(now, TOTAL_RATE, 2 * TOTAL_RATE),
+            peers: BTreeMap::new(),
+        }
+    }
+
+    /// Charges one piece of work to `peer`. Our own requests, with no peer, are free.
+    pub(super) fn admit(&mut self, now: Time, peer: Option<PeerKey>) -> bool {
+        let Some(peer) = peer else { return true };
+        if self.peers.len() >= MAX_PEERS && !self.peers.contains_key(&peer) {
+            self.peers.retain(|_, bucket| !bucket.is_full(now));
+            if self.peers.len() >= MAX_PEERS {
+                return false;
+            }
+        }
+        let fresh = || TokenBucket::new(now, PEER_RATE, 2 * PEER_RATE);
+        self.peers.entry(peer).or_insert_with(fresh).take(now, 1) && self.total.take(now, 1)
+    }
+
+    pub(super) fn open(
+        &mut self,
+        now: Time,
+        peer: Option<PeerKey>,
+        ephemeral: [u8; 32],
+        sealed: &[u8],
+    ) -> Option<(Request, Arc<Channel>)> {
+        if let Some((_, channel)) = self.channels.iter().find(|(key, _)| *key == ephemeral) {
+            return Some((channel.open_request(sealed)?, channel.clone()));
+        }
+        if !self.admit(now, peer) {
+            return None;
+        }
+        let channel = Arc::new(Channel::to_asker(&self.link, ephemeral)?);
+        let request = channel.open_request(sealed)?;
+        self.channels.truncate(MAX_CHANNELS - 1);
+        self.channels.push_front((ephemeral, channel.clone()));
+        Some((request, channel))
+    }
+}

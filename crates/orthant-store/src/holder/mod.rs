@@ -1,0 +1,206 @@
+//! A relay's side of storage: it keeps entries, serves them and offers them to its neighbours.
+
+mod acceptance;
+mod disk;
+mod gate;
+mod puts;
+mod reads;
+mod replication;
+mod shelf;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use orthant_crypto::Identity;
+use orthant_overlay::{Delivery, Overlay, ReturnPath};
+use orthant_routing::{Env, Id, Time};
+use orthant_wire::Codec;
+use orthant_wire::store::{Answer, Ask, Envelope, Header, Location, MAX_REFERRALS, Reply, Request};
+use orthant_wire::{Contact, Message, Peer};
+
+pub use self::disk::Row;
+pub(crate) use self::replication::Pull;
+use self::{acceptance::Surroundings, shelf::Shelf};
+use crate::channel::Channel;
+use crate::config::DefaultPolicy;
+use crate::{Access, Action, HOLDERS, Policy, StoreConfig};
+
+/// How often expired bodies are freed and popularity is halved.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
+
+pub(crate) struct Holder {
+    id: Id,
+    private: bool,
+    config: StoreConfig,
+    pub(crate) policy: Box<dyn Policy>,
+    gate: gate::Gate,
+    shelf: Shelf,
+    journal: disk::Journal,
+    pending: puts::Pending,
+    replication: replication::Replication,
+    next_sweep: Time,
+}
+
+/// Where the answer to a request goes.
+struct Asker {
+    back: ReturnPath,
+    sender: Option<Id>,
+    channel: Option<Arc<Channel>>,
+    referrals: Vec<Contact>,
+}
+
+impl Asker {
+    fn answer(&self, env: &mut Env, overlay: &mut Overlay, answer: Answer) {
+        let referrals = self.referrals.clone();
+        self.reply(env, overlay, Reply { referrals, answer });
+    }
+
+    fn reply(&self, env: &mut Env, overlay: &mut Overlay, reply: Reply) {
+        let envelope = match &self.channel {
+            Some(channel) => channel.seal_reply(&mut env.rng, &reply),
+            None => Envelope::Reply(reply),
+        };
+        // If the route is gone, the asker asks again on another.
+        let _ = overlay.reply(env, &self.back, envelope.encode());
+    }
+}
+
+impl Holder {
+    pub(crate) fn new(
+        env: &mut Env,
+        config: StoreConfig,
+        private: bool,
+        identity: &Identity,
+        id: Id,
+    ) -> Self {
+        Self {
+            id,
+            private,
+            policy: Box::new(DefaultPolicy),
+            gate: gate::Gate::new(env.now, identity.link_secret()),
+            shelf: Shelf::new(config.quota, config.durable),
+            journal: disk::Journal::default(),
+            pending: puts::Pending::default(),
+            replication: replication::Replication::default(),
+            next_sweep: env.now + SWEEP_INTERVAL,
+            config,
+        }
+    }
+
+    pub(crate) fn handle_delivery(
+        &mut self,
+        env: &mut Env,
+        overlay: &mut Overlay,
+        delivery: Delivery,
+    ) {
+        let Ok(envelope) = Envelope::decode(&delivery.payload) else {
+            return;
+        };
+        if delivery.passing && !self.answers_in_passing(env, overlay, &envelope) {
+            return overlay.pass_on(env, delivery);
+        }
+        let peer = delivery.back.peer();
+        let (request, channel) = match envelope {
+            Envelope::Request(request) => (request, None),
+            Envelope::SealedRequest { ephemeral, sealed } => {
+                let Some((request, channel)) = self.gate.open(env.now, peer, ephemeral, &sealed)
+                else {
+                    return;
+                };
+                (request, Some(channel))
+            }
+            Envelope::Offer(summaries) => {
+                return self.handle_offer(env, overlay, None, peer, &summaries);
+            }
+            Envelope::SealedReply(_) | Envelope::Reply(_) => return,
+        };
+        if !matches!(request.ask, Ask::Chunk(_)) && !self.gate.admit(env.now, peer) {
+            return;
+        }
+        let asker = Asker {
+            back: delivery.back,
+            sender: delivery.sender,
+            channel,
+            referrals: self.referrals(overlay, &request),
+        };
+        match request.ask {
+            Ask::List { query, from } => self.list(env, overlay, asker, &query, from),
+            Ask::Fetch {
+                location,
+                digest,
+                chunks,
+            } => self.fetch(env, overlay, asker, (location, digest), chunks),
+            Ask::Put { header, body } => self.put(env, overlay, asker, header, body),
+            Ask::Chunk(chunk) => self.chunk(env, overlay, asker, &chunk),
+            Ask::Reserve { header, expected } => {
+                let answer = self.reserve(env, overlay, &asker, header, expected);
+                asker.answer(env, overlay, answer);
+            }
+            Ask::Release(header) => self.pending.release(&header),
+        }
+    }
+
+    /// Our live peers near the key that the asker does not know.
+    fn referrals(&self, overlay: &Overlay, request: &Request) -> Vec<Contact> {
+        let location = match &request.ask {
+            _ if request.known.is_empty() => return Vec::new(),
+            Ask::List { query, .. } => query.location,
+            Ask::Put { header, .. } | Ask::Reserve { header, .. } => header.location,
+            Ask::Fetch { .. } | Ask::Chunk(_) | Ask::Release(_) => return Vec::new(),
+        };
+        let mut nearest = overlay.nearest_known(&location.key, HOLDERS);
+        nearest.retain(|contact| !request.known.contains(&short_id(&contact.id())));
+        nearest.truncate(MAX_REFERRALS);
+        nearest
+    }
+
+    fn surroundings(&self, overlay: &Overlay) -> Surroundings {
+        Surroundings::new(overlay, self.id, self.config.acceptance, self.private)
+    }
+
+    fn allows(&mut self, action: Action, header: &Header, sender: Option<Id>) -> bool {
+        self.policy.allows(&Access {
+            action,
+            header,
+            sender,
+        })
+    }
+
+    /// The headers of the live entries at `location`.
+    pub(crate) fn held(&self, now: Time, location: &Location) -> impl Iterator<Item = &Header> {
+        let entries = self.shelf.place(location).into_iter();
+        entries
+            .flat_map(|place| &place.entries)
+            .filter(move |held| held.expires > now)
+            .map(|held| &*held.header)
+    }
+
+    pub(crate) fn bytes_held(&self) -> usize {
+        self.shelf.bytes()
+    }
+
+    pub(crate) fn poll_message(&mut self) -> Option<(Peer, Message)> {
+        self.replication.outbox.pop_front()
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
+        let idle = self.shelf.is_empty() && self.pending.is_empty();
+        let offers = self.next_offer().into_iter();
+        offers.chain((!idle).then_some(self.next_sweep)).min()
+    }
+
+    pub(crate) fn handle_timeout(&mut self, env: &mut Env, overlay: &mut Overlay) {
+        if env.now >= self.next_sweep {
+            self.next_sweep = env.now + SWEEP_INTERVAL;
+            self.shelf.sweep(env.now);
+            self.pending.expire(env.now);
+            self.replication.expire(env.now);
+        }
+        self.offer_due(env, overlay);
+    }
+}
+
+/// How a request names a relay that it knows.
+pub(crate) fn short_id(id: &Id) -> [u8; 4] {
+    id.to_bytes().as_chunks().0[0]
+}

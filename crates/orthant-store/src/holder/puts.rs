@@ -1,0 +1,251 @@
+//! A holder's answers to writers: puts, their uploads, and the promises of compare-and-swap.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use orthant_overlay::{Overlay, ReturnPath};
+use orthant_routing::{Env, Id, Time};
+use orthant_wire::PeerKey;
+use orthant_wire::store::{Answer, Chunk, Header, Inline, Refusal};
+
+use super::shelf::{Slot, slot};
+use super::{Asker, Holder};
+use crate::entry::{VerifiedHeader, content, most_remaining, version};
+use crate::transfer::Assembly;
+use crate::{Action, CLOCK_TOLERANCE, Entry};
+
+/// The most bodies being received at once: 4 MiB.
+const MAX_UPLOADS: usize = 64;
+/// The most places promised at once.
+const MAX_PROMISES: usize = 1024;
+/// One peer has at most one in so many of either.
+const PEER_SHARES: usize = 4;
+/// How long a silent upload, or a promise, is kept.
+const LEASE: Duration = Duration::from_secs(10);
+
+/// Something kept for a writer for a short while.
+struct Lease<T> {
+    value: T,
+    peer: Option<PeerKey>,
+    until: Time,
+}
+
+/// Whether `peer` may have one more lease, once those that have run out are gone.
+fn has_room<K: Ord, T>(
+    leases: &mut BTreeMap<K, Lease<T>>,
+    now: Time,
+    peer: Option<PeerKey>,
+    cap: usize,
+) -> bool {
+    leases.retain(|_, lease| lease.until > now);
+    let own = leases.values().filter(|lease| lease.peer == peer).count();
+    leases.len() < cap && own < cap / PEER_SHARES
+}
+
+/// Writes that have begun.
+#[derive(Default)]
+pub(super) struct Pending {
+    uploads: BTreeMap<ReturnPath, Lease<Assembly>>,
+    promises: BTreeMap<Slot, Lease<VerifiedHeader>>,
+}
+
+impl Pending {
+    pub(super) fn is_empty(&self) -> bool {
+        self.uploads.is_empty() && self.promises.is_empty()
+    }
+
+    pub(super) fn expire(&mut self, now: Time) {
+        self.uploads.retain(|_, lease| lease.until > now);
+        self.promises.retain(|_, lease| lease.until > now);
+    }
+
+    pub(super) fn release(&mut self, header: &Header) {
+        let promise = self.promises.get(&slot(header));
+        if promise.is_some_and(|lease| *lease.value == *header) {
+            self.promises.remove(&slot(header));
+        }
+    }
+}
+
+/// What a holder makes of a writer's header.
+enum Verdict {
+    /// It is new, and there is room.
+    Wanted,
+    /// It is held already.
+    Held,
+    /// It will not be stored.
+    No(Box<Answer>),
+}
+
+impl Holder {
+    pub(super) fn put(
+        &mut self,
+        env: &mut Env,
+        overlay: &mut Overlay,
+        asker: Asker,
+        header: Header,
+        inline: Option<Inline>,
+    ) {
+        let Some(header) = VerifiedHeader::check(header) else {
+            return asker.answer(env, overlay, Answer::Refused(Refusal::Invalid));
+        };
+        let held = self.shelf.get(&slot(&header));
+        let same_body = held.filter(|held| held.header.digest == header.digest);
+        let body = match inline {
+            Some(Inline(body)) => Some(Arc::from(body)),
+            None if header.length == 0 => Some(Arc::default()),
+            None => same_body.and_then(|held| held.body.clone()),
+        };
+        match body {
+            Some(body) => self.commit(env, overlay, asker, Entry::new(header, body)),
+            None => match self.judge(env, overlay, &asker, &header) {
+                Verdict::Wanted => {
+                    let chunks = self.begin_upload(env.now, asker.back, header);
+                    asker.answer(env, overlay, Answer::Need(chunks));
+                }
+                Verdict::Held => self.acknowledge(env, overlay, &slot(&header), asker),
+                Verdict::No(answer) => asker.answer(env, overlay, *answer),
+            },
+        }
+    }
+
+    /// The chunks to ask for; none while there is no room, which has the writer ask again.
+    fn begin_upload(&mut self, now: Time, back: ReturnPath, header: VerifiedHeader) -> u64 {
+        let uploads = &mut self.pending.uploads;
+        let begun = uploads.remove(&back).map(|lease| lease.value);
+        if !has_room(uploads, now, back.peer(), MAX_UPLOADS) {
+            return 0;
+        }
+        let mut value = begun
+            .filter(|assembly| *assembly.header() == header)
+            .unwrap_or_else(|| Assembly::new(header));
+        let chunks = value.next_window();
+        let (peer, until) = (back.peer(), now + LEASE);
+        uploads.insert(back, Lease { value, peer, until });
+        chunks
+    }
+
+    pub(super) fn chunk(
+        &mut self,
+        env: &mut Env,
+        overlay: &mut Overlay,
+        asker: Asker,
+        chunk: &Chunk,
+    ) {
+        let Some(upload) = self.pending.uploads.get_mut(&asker.back) else {
+            return;
+        };
+        if !upload.value.add(chunk) {
+            return;
+        }
+        if upload.value.missing() > 0 {
+            upload.until = env.now + LEASE;
+            asker.answer(env, overlay, Answer::Need(upload.value.next_window()));
+        } else if let Some(upload) = self.pending.uploads.remove(&asker.back) {
+            self.commit(env, overlay, asker, upload.value.finish());
+        }
+    }
+
+    /// Stores an entry whose body is here; `None` is one whose body was not the signed one.
+    fn commit(&mut self, env: &mut Env, overlay: &mut Overlay, asker: Asker, entry: Option<Entry>) {
+        let Some(entry) = entry else {
+            return asker.answer(env, overlay, Answer::Refused(Refusal::Invalid));
+        };
+        let header = entry.header();
+        match self.judge(env, overlay, &asker, header) {
+            Verdict::No(answer) => return asker.answer(env, overlay, *answer),
+            Verdict::Held => {}
+            Verdict::Wanted => {
+                let remaining = Duration::from_secs(most_remaining(header, env.unix_time).into());
+                self.shelf
+                    .insert(&entry, env.now + remaining, asker.back.peer());
+                self.pending.promises.remove(&slot(header));
+                self.offer_soon(env.now, header.location);
+            }
+        }
+        self.acknowledge(env, overlay, &slot(header), asker);
+    }
+
+    pub(super) fn reserve(
+        &mut self,
+        env: &Env,
+        overlay: &Overlay,
+        asker: &Asker,
+        header: Header,
+        expected: u64,
+    ) -> Answer {
+        let Some(header) = VerifiedHeader::check(header) else {
+            return Answer::Refused(Refusal::Invalid);
+        };
+        match self.judge(env, overlay, asker, &header) {
+            Verdict::No(answer) => return *answer,
+            Verdict::Held => return Answer::Reserved,
+            Verdict::Wanted => {}
+        }
+        let (slot, peer) = (slot(&header), asker.back.peer());
+        let promises = &mut self.pending.promises;
+        let room = has_room(promises, env.now, peer, MAX_PROMISES);
+        let newer = self.shelf.get(&slot).map(|held| &held.header);
+        let rival = (newer.filter(|held| held.sequence > expected))
+            .or(promises.get(&slot).map(|lease| &lease.value))
+            .filter(|rival| **rival != header);
+        if let Some(rival) = rival {
+            return Answer::Conflict((**rival).clone());
+        }
+        if !room {
+            return Answer::Refused(Refusal::Full);
+        }
+        let (value, until) = (header, env.now + LEASE);
+        promises.insert(slot, Lease { value, peer, until });
+        Answer::Reserved
+    }
+
+    fn judge(&mut self, env: &Env, overlay: &Overlay, asker: &Asker, header: &Header) -> Verdict {
+        let refused = |refusal| Verdict::No(Box::new(Answer::Refused(refusal)));
+        if header.issued.abs_diff(env.unix_time) > CLOCK_TOLERANCE.as_secs() {
+            return Verdict::No(Box::new(Answer::Clock(env.unix_time)));
+        }
+        match self.shelf.get(&slot(header)) {
+            Some(held) if content(&held.header) != content(header) => {
+                if held.header.sequence >= header.sequence {
+                    return Verdict::No(Box::new(Answer::Conflict((*held.header).clone())));
+                }
+            }
+            Some(held) if version(&held.header) >= version(header) => {
+                return match held.expires > env.now {
+                    true => Verdict::Held,
+                    false => refused(Refusal::Invalid),
+                };
+            }
+            Some(_) => {}
+            None => {
+                if !(self.surroundings(overlay)).accepts_put(overlay, &header.location.key) {
+                    return refused(Refusal::TooFar);
+                }
+            }
+        }
+        match self.vet(header, asker.sender, asker.back.peer()) {
+            Ok(()) => Verdict::Wanted,
+            Err(refusal) => refused(refusal),
+        }
+    }
+
+    /// Asks the access hook and the quotas about a version newer than ours.
+    pub(super) fn vet(
+        &mut self,
+        header: &Header,
+        sender: Option<Id>,
+        peer: Option<PeerKey>,
+    ) -> Result<(), Refusal> {
+        let action = match self.shelf.get(&slot(header)) {
+            _ if header.deleted => Action::Delete,
+            Some(held) if content(&held.header) == content(header) => Action::Refresh,
+            _ => Action::Put,
+        };
+        if !self.allows(action, header, sender) {
+            return Err(Refusal::Denied);
+        }
+        (self.shelf.admits(header, peer).then_some(())).ok_or(Refusal::Full)
+    }
+}

@@ -1,0 +1,243 @@
+//! The entries that a relay holds, within its quotas. Nothing is ever evicted to make room.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
+use std::sync::Arc;
+use std::time::Duration;
+
+use orthant_crypto::hash;
+use orthant_routing::Time;
+use orthant_wire::PeerKey;
+use orthant_wire::store::{Attribute, Header, Location};
+
+use crate::entry::VerifiedHeader;
+use crate::{CLOCK_TOLERANCE, Entry, MAX_KEY_ENTRIES};
+
+/// The most bytes under one key.
+const KEY_QUOTA: usize = 1 << 20;
+/// What one peer hands us takes at most one in so many bytes of the quota.
+const PEER_SHARES: usize = 4;
+/// What an entry is charged for its header and its place in the tables.
+const ENTRY_OVERHEAD: usize = 640;
+/// What an attribute is charged beside its text.
+const ATTRIBUTE_OVERHEAD: usize = 96;
+/// How long a header outlasts its entry: until no tolerated clock would take the entry back.
+pub(super) const AFTERLIFE: Duration = CLOCK_TOLERANCE.saturating_mul(3);
+
+/// One signer's place at one location.
+pub(super) type Slot = (Location, [u8; 32]);
+
+pub(super) fn slot(header: &Header) -> Slot {
+    (header.location, header.signer)
+}
+
+pub(super) struct Held {
+    pub(super) header: VerifiedHeader,
+    /// Dropped some time after `expires`.
+    pub(super) body: Option<Arc<[u8]>>,
+    pub(super) expires: Time,
+    /// When the header goes too.
+    pub(super) forgotten: Time,
+    pub(super) charged_to: Option<PeerKey>,
+}
+
+impl Held {
+    /// Seconds left, rounded up.
+    pub(super) fn remaining(&self, now: Time) -> u32 {
+        self.expires.since(now).as_micros().div_ceil(1_000_000) as u32
+    }
+
+    pub(super) fn live_body(&self, now: Time) -> Option<&Arc<[u8]>> {
+        self.body.as_ref().filter(|_| self.expires > now)
+    }
+
+    fn cost(&self) -> usize {
+        header_cost(&self.header) + self.body.as_ref().map_or(0, |body| body.len())
+    }
+}
+
+fn header_cost(header: &Header) -> usize {
+    let attributes = &header.attributes;
+    ENTRY_OVERHEAD + attributes.len() * ATTRIBUTE_OVERHEAD + Attribute::text_len(attributes)
+}
+
+/// All that is held at one location.
+#[derive(Default)]
+pub(super) struct Place {
+    /// Ordered by signer.
+    pub(super) entries: Vec<Held>,
+    /// Halved at every sweep, so about twice the reads between two.
+    pub(super) reads: u32,
+    /// The spread factor under which it last came here.
+    pub(super) spread: u8,
+}
+
+impl Place {
+    /// A digest of the live entries, if there are any.
+    pub(super) fn digest(&self, now: Time) -> Option<[u8; 8]> {
+        let live = self.entries.iter().filter(|held| held.expires > now);
+        let signatures: Vec<&[u8]> = live.map(|held| &held.header.signature[..]).collect();
+        (!signatures.is_empty()).then(|| hash("orthant v1 summary", &signatures).as_chunks().0[0])
+    }
+
+    fn position(&self, signer: &[u8; 32]) -> Result<usize, usize> {
+        self.entries
+            .binary_search_by(|held| held.header.signer.cmp(signer))
+    }
+}
+
+/// Bytes held, in all and by the peer that they came through.
+#[derive(Default)]
+struct Usage {
+    total: usize,
+    by_peer: BTreeMap<PeerKey, usize>,
+}
+
+impl Usage {
+    fn add(&mut self, held: &Held) {
+        self.total += held.cost();
+        if let Some(peer) = held.charged_to {
+            *self.by_peer.entry(peer).or_default() += held.cost();
+        }
+    }
+
+    fn remove(&mut self, held: &Held) {
+        self.total -= held.cost();
+        if let Some(peer) = held.charged_to {
+            let left = self.of(Some(peer)) - held.cost();
+            match left {
+                0 => self.by_peer.remove(&peer),
+                _ => self.by_peer.insert(peer, left),
+            };
+        }
+    }
+
+    fn of(&self, peer: Option<PeerKey>) -> usize {
+        peer.and_then(|peer| self.by_peer.get(&peer).copied())
+            .unwrap_or(0)
+    }
+}
+
+pub(super) struct Shelf {
+    places: BTreeMap<Location, Place>,
+    usage: Usage,
+    quota: usize,
+    /// Slots that differ from the disk; `None` without a disk.
+    pub(super) unwritten: Option<BTreeSet<Slot>>,
+}
+
+impl Shelf {
+    pub(super) fn new(quota: usize, durable: bool) -> Self {
+        Self {
+            places: BTreeMap::new(),
+            usage: Usage::default(),
+            quota,
+            unwritten: durable.then(BTreeSet::new),
+        }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.places.is_empty()
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.usage.total
+    }
+
+    pub(super) fn place(&self, location: &Location) -> Option<&Place> {
+        self.places.get(location)
+    }
+
+    pub(super) fn place_mut(&mut self, location: &Location) -> Option<&mut Place> {
+        self.places.get_mut(location)
+    }
+
+    pub(super) fn places_after(
+        &self,
+        cursor: Option<Location>,
+    ) -> impl Iterator<Item = (&Location, &Place)> {
+        let start = cursor.map_or(Bound::Unbounded, Bound::Excluded);
+        self.places.range((start, Bound::Unbounded))
+    }
+
+    pub(super) fn get(&self, (location, signer): &Slot) -> Option<&Held> {
+        let place = self.places.get(location)?;
+        place.entries.get(place.position(signer).ok()?)
+    }
+
+    /// Whether `peer` has room for any new entry at all.
+    pub(super) fn has_room_for(&self, peer: Option<PeerKey>) -> bool {
+        self.fits(ENTRY_OVERHEAD, peer)
+    }
+
+    /// Whether the quotas allow this entry. One no larger than that which it replaces always fits.
+    pub(super) fn admits(&self, header: &Header, peer: Option<PeerKey>) -> bool {
+        let replaced = self.get(&slot(header));
+        let cost = header_cost(header) + header.length as usize;
+        let growth = cost.saturating_sub(replaced.map_or(0, Held::cost));
+        let place = self.places.get(&header.location);
+        let entries = place.map_or(&[][..], |place| &place.entries);
+        growth == 0
+            || (self.fits(growth, peer)
+                && (replaced.is_some() || entries.len() < MAX_KEY_ENTRIES)
+                && entries.iter().map(Held::cost).sum::<usize>() + growth <= KEY_QUOTA)
+    }
+
+    fn fits(&self, bytes: usize, peer: Option<PeerKey>) -> bool {
+        self.usage.total + bytes <= self.quota
+            && self.usage.of(peer) + bytes <= self.quota / PEER_SHARES
+    }
+
+    /// Stores an entry that was admitted and is newer than the one held.
+    pub(super) fn insert(&mut self, entry: &Entry, expires: Time, peer: Option<PeerKey>) {
+        let slot = slot(entry.header());
+        // A short-lived version must go on barring the long-lived one that it replaced.
+        let barred_until = self.get(&slot).map_or(Time::ZERO, |held| held.forgotten);
+        self.restore(Held {
+            header: entry.verified_header().clone(),
+            body: Some(entry.body().clone()),
+            expires,
+            forgotten: barred_until.max(expires + AFTERLIFE),
+            charged_to: peer,
+        });
+        self.unwritten.iter_mut().for_each(|set| set.extend([slot]));
+    }
+
+    /// Puts `held` in its place, with no check and no write.
+    pub(super) fn restore(&mut self, held: Held) {
+        self.usage.add(&held);
+        let place = self.places.entry(held.header.location).or_default();
+        match place.position(&held.header.signer) {
+            Ok(index) => {
+                let replaced = std::mem::replace(&mut place.entries[index], held);
+                self.usage.remove(&replaced);
+            }
+            Err(index) => {
+                place.entries.reserve_exact(1);
+                place.entries.insert(index, held);
+            }
+        }
+    }
+
+    /// Frees what has expired, and lets popularity fade.
+    pub(super) fn sweep(&mut self, now: Time) {
+        self.places.retain(|_, place| {
+            place.reads /= 2;
+            place.entries.retain_mut(|held| {
+                let keep = held.forgotten > now;
+                if !keep || (held.expires <= now && held.body.is_some()) {
+                    self.usage.remove(held);
+                    held.body = None;
+                    if keep {
+                        self.usage.add(held);
+                    }
+                    if let Some(unwritten) = &mut self.unwritten {
+                        unwritten.insert(slot(&held.header));
+                    }
+                }
+                keep
+            });
+            !place.entries.is_empty()
+        });
+    }
+}

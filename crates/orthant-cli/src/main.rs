@@ -5,6 +5,7 @@
 mod failure;
 mod keys;
 mod logs;
+mod sim;
 mod stdio;
 
 use std::io::Write;
@@ -40,6 +41,8 @@ enum Command {
     Keygen(keys::KeyArgs),
     /// Print the public key of a key file
     Id(keys::KeyArgs),
+    /// Run a scenario in the deterministic simulator
+    Sim(sim::SimArgs),
     /// Print every setting with its default, as a config file
     Config,
     /// Print a script that completes commands and flags in a shell
@@ -59,6 +62,7 @@ impl Command {
         match self {
             Self::Keygen(args) => keys::keygen(args),
             Self::Id(args) => keys::id(args),
+            Self::Sim(args) => sim::run(args),
             Self::Config => stdio::write(orthant::Config::DEFAULT_TOML.as_bytes()),
             Self::Completions { shell } => {
                 let mut script = Vec::new();

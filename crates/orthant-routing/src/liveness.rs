@@ -28,6 +28,11 @@ impl LivenessConfig {
         remove: 0.05,
     };
 
+    /// How many misses in a row remove a peer that had always answered.
+    pub fn misses_to_remove(&self) -> u32 {
+        (self.remove / self.max).log(self.retention).ceil() as u32
+    }
+
     pub(crate) fn after_answer(&self, liveness: f32) -> f32 {
         liveness * self.retention + (1.0 - self.retention) * self.max
     }

@@ -9,21 +9,24 @@
 #![forbid(unsafe_code)]
 
 pub mod anonymity;
+pub mod churn;
 pub mod compare;
 pub mod droppers;
 pub mod eclipse;
 mod engine;
 mod links;
+pub mod lookup;
 mod node;
 pub mod partition;
 mod plot;
 mod population;
 mod report;
+pub mod resilience;
 mod setup;
 pub mod storage;
 
 pub use engine::{Reach, Simulation, Tap};
-pub use node::SimNode;
+pub use node::{SimNode, overlay_relay};
 pub use orthant_routing::Profile;
 pub use plot::Plot;
 pub use population::{Population, marked};

@@ -54,6 +54,16 @@ pub struct MembershipConfig {
 }
 
 impl MembershipConfig {
+    /// The longest that a dead peer stays in the tables of a relay that hears others.
+    pub fn removal_time(&self) -> Duration {
+        let between_misses = if self.traffic_is_keepalive {
+            self.answer_timeout
+        } else {
+            self.keepalive_interval
+        };
+        self.keepalive_interval + between_misses * self.routing.liveness.misses_to_remove()
+    }
+
     /// The settings of `profile`.
     pub fn for_profile(profile: Profile) -> Self {
         let search = QueryOptions::search(profile, 16);

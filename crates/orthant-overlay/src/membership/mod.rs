@@ -91,6 +91,11 @@ impl Membership {
         }
     }
 
+    /// The settings in force.
+    pub fn config(&self) -> &MembershipConfig {
+        &self.config
+    }
+
     /// This relay's contact.
     pub fn own(&self) -> &Contact {
         &self.own

@@ -1,0 +1,297 @@
+//! How many routes outlive the failure of many nodes at once (Olszak §4.6).
+
+use std::time::Duration;
+
+use orthant_overlay::membership::Recovery;
+use orthant_overlay::{Overlay, OverlayConfig, OverlayEvent, SendSpec};
+use orthant_routing::{Id, Profile};
+
+use crate::{
+    Plot, Population, Progress, Report, Row, Setup, SimError, Simulation, check, check_failed,
+    overlay_relay, ratio,
+};
+
+/// The size of the network unless another is asked for.
+pub const DEFAULT_NODES: usize = 1000;
+/// The largest network.
+pub(crate) const MAX_NODES: usize = 200_000;
+/// The most entries of all relay views together.
+const MAX_VIEW_ENTRIES: usize = 50_000_000;
+/// How long relay views are given to fill the secure tables.
+const VIEW_TIME: Duration = Duration::from_secs(120);
+/// How long a try waits, which is more than the longest route and its acknowledgement take.
+pub(crate) const TRY_TIME: Duration = Duration::from_secs(4);
+/// The most messages in flight at once, in all and for each live node.
+const BATCH: usize = 20_000;
+const BATCH_PER_NODE: usize = 20;
+
+/// The arguments of the scenario.
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// The shares of nodes that fail, one row for each.
+    pub failed: Vec<f64>,
+    /// How many routes to nodes, and how many to keys, each row tries.
+    pub routes: usize,
+    /// How often a message to a node is sent while no acknowledgement comes.
+    pub tries: u8,
+    /// How many recoveries each survivor runs after the failures.
+    pub recoveries: usize,
+    /// The capacity of each relay view. With none, the secure tables hold no peers of their own.
+    pub view: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            failed: vec![0.0, 0.5, 0.7, 0.8, 0.9],
+            routes: 10_000,
+            tries: 1,
+            recoveries: 0,
+            view: 0,
+        }
+    }
+}
+
+/// Runs the scenario.
+pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<Report, SimError> {
+    check("nodes", setup.nodes, 2..=MAX_NODES)?;
+    check_failed(&options.failed, setup.nodes)?;
+    check("routes", options.routes, 1..=1_000_000)?;
+    check("tries", options.tries, 1..=16)?;
+    check("recoveries", options.recoveries, 0..=20)?;
+    check(
+        "view",
+        options.view,
+        0..=(MAX_VIEW_ENTRIES / setup.nodes).min(20_000),
+    )?;
+
+    let mut rows = vec![Row::default(); options.failed.len()];
+    let mut intact = None;
+    for (done, index) in ascending(&options.failed).into_iter().enumerate() {
+        let (mut network, peers) = intact.take().unwrap_or_else(|| {
+            let network = build_with_view(setup, options.view, progress);
+            let peers = mean_peers(&network);
+            (network, peers)
+        });
+        progress.report("routing", done, rows.len());
+        let alive = network.population().survivors(options.failed[index]);
+        fail(&mut network, &alive);
+        for _ in 0..options.recoveries {
+            recover_all(&mut network, Recovery::Neighbourhood);
+        }
+        let pairs = network.population().pairs(&alive, options.routes);
+        let measured = measure(&mut network, &pairs, options.tries);
+        rows[index] = Row::default()
+            .with("failed", options.failed[index])
+            .with("lost", measured.lost)
+            .with("hops", measured.hops)
+            .with("peers", peers)
+            .with("key_miss", key_miss(&mut network, &pairs, &alive))
+            .with("latency_ms", measured.latency_ms);
+        // Further failures can be added to these, but not to a network that has recovered from them.
+        intact = (options.recoveries == 0).then_some((network, peers));
+    }
+    let plot = Plot {
+        x: "failed",
+        panels: &["lost", "hops"],
+        series: &[],
+    };
+    Ok(Report {
+        scenario: "resilience",
+        setup,
+        rows,
+        plot,
+    })
+}
+
+/// The indices of `values`, least value first.
+pub(crate) fn ascending(values: &[f64]) -> Vec<usize> {
+    let mut order: Vec<usize> = (0..values.len()).collect();
+    order.sort_by(|&a, &b| values[a].total_cmp(&values[b]));
+    order
+}
+
+/// A network made by joins, whose nodes keep no relay view and recover only when told to.
+pub(crate) fn build(setup: Setup, progress: &mut Progress) -> Simulation<Overlay> {
+    build_with_view(setup, 0, progress)
+}
+
+fn build_with_view(setup: Setup, view: usize, progress: &mut Progress) -> Simulation<Overlay> {
+    let mut config = OverlayConfig::for_profile(setup.profile);
+    config.membership.recovery_interval = None;
+    config.view.capacity = view;
+    let mut network = Simulation::build(
+        Population::new(setup.nodes, setup.seed),
+        progress,
+        overlay_relay(&config),
+    );
+    if setup.profile == Profile::Thesis {
+        // These nodes hear of later ones mostly by recovery, which would have been running all along.
+        progress.report("recovering", 0, 1);
+        recover_all(&mut network, Recovery::Neighbourhood);
+    }
+    if view > 0 {
+        progress.report("gathering views", 0, 1);
+        network.run_for(VIEW_TIME);
+    }
+    network
+}
+
+/// Has every node run one recovery, each at its own moment within a few seconds.
+fn recover_all(network: &mut Simulation<Overlay>, kind: Recovery) {
+    let hosts: Vec<usize> = network.nodes().map(|(host, _)| host).collect();
+    for batch in hosts.chunks(hosts.len().div_ceil(100)) {
+        for &host in batch {
+            network.with(host, |node, env| {
+                node.membership_mut()
+                    .map(|membership| membership.recover(env, kind))
+            });
+        }
+        network.run_for(Duration::from_millis(40));
+    }
+    network.run_for(Duration::from_secs(3));
+}
+
+/// Kills all but `alive`, and waits until keepalives have taken the dead out of the tables.
+pub(crate) fn fail(network: &mut Simulation<Overlay>, alive: &[bool]) {
+    let before = network.nodes().count();
+    network.keep_only(alive);
+    let membership = network.nodes().find_map(|(_, node)| node.membership());
+    if let Some(membership) = membership.filter(|_| network.nodes().count() < before) {
+        network.run_for(membership.config().removal_time());
+    }
+    network.take_events();
+}
+
+/// The mean number of distinct peers that a node keeps alive.
+pub(crate) fn mean_peers(network: &Simulation<Overlay>) -> f64 {
+    let memberships = || network.nodes().filter_map(|(_, node)| node.membership());
+    ratio(
+        memberships()
+            .map(|membership| membership.peers().count())
+            .sum(),
+        memberships().count(),
+    )
+}
+
+/// What became of a set of messages to nodes. The means are over those that arrived.
+pub(crate) struct Measured {
+    pub(crate) lost: f64,
+    pub(crate) hops: f64,
+    pub(crate) latency_ms: f64,
+}
+
+/// Sends a message between each pair.
+pub(crate) fn measure(
+    network: &mut Simulation<Overlay>,
+    pairs: &[(usize, usize)],
+    tries: u8,
+) -> Measured {
+    let ids = network.population().ids();
+    let sends: Vec<_> = pairs
+        .iter()
+        .map(|&(from, to)| (from, to_node(ids[to], tries)))
+        .collect();
+    let arrivals = deliver(network, &sends);
+    let arrived = || {
+        arrivals
+            .iter()
+            .zip(pairs)
+            .filter_map(|(arrival, &(_, to))| arrival.filter(|arrival| arrival.host == to))
+    };
+    let count = arrived().count();
+    Measured {
+        lost: ratio(pairs.len() - count, pairs.len()),
+        hops: ratio(
+            arrived().map(|arrival| usize::from(arrival.hops)).sum(),
+            count,
+        ),
+        latency_ms: ratio(
+            arrived()
+                .map(|arrival| arrival.delay.as_millis() as usize)
+                .sum(),
+            count,
+        ),
+    }
+}
+
+/// An open message to one node, acknowledged if it may be sent again.
+pub(crate) fn to_node(target: Id, tries: u8) -> SendSpec {
+    SendSpec {
+        exact: true,
+        acknowledge: tries > 1,
+        tries,
+        timeout: TRY_TIME,
+        ..SendSpec::new(target, 0)
+    }
+}
+
+/// The share of messages to random keys that do not end at the nearest live node.
+fn key_miss(network: &mut Simulation<Overlay>, pairs: &[(usize, usize)], alive: &[bool]) -> f64 {
+    let mut rng = network.population().rng("keys", 0);
+    let to_key = |&(from, _): &(usize, usize)| {
+        (
+            from,
+            SendSpec {
+                tries: 1,
+                ..SendSpec::new(Id::random(&mut rng), 0)
+            },
+        )
+    };
+    let sends: Vec<_> = pairs.iter().map(to_key).collect();
+    let arrivals = deliver(network, &sends);
+    let population = network.population();
+    let is_miss = |(arrival, (_, spec)): &(&Option<Arrival>, &(usize, SendSpec))| {
+        arrival.is_none_or(|arrival| {
+            population.count_nearer(alive, &spec.target, &population.ids()[arrival.host]) > 0
+        })
+    };
+    ratio(
+        arrivals.iter().zip(&sends).filter(is_miss).count(),
+        sends.len(),
+    )
+}
+
+#[derive(Clone, Copy)]
+struct Arrival {
+    host: usize,
+    hops: u8,
+    delay: Duration,
+}
+
+/// Where each message first arrived. A message carries its own number.
+fn deliver(network: &mut Simulation<Overlay>, sends: &[(usize, SendSpec)]) -> Vec<Option<Arrival>> {
+    let mut arrivals = vec![None; sends.len()];
+    let numbered: Vec<_> = sends.iter().enumerate().collect();
+    for batch in numbered.chunks(BATCH.min(BATCH_PER_NODE * network.nodes().count())) {
+        let start = network.now();
+        for &(number, (from, spec)) in batch {
+            // A sender that knows no one is refused, and its message counts as lost.
+            network.with(*from, |node, env| {
+                node.send(env, spec.clone(), numbered_payload(number)).ok()
+            });
+        }
+        network.run_for(TRY_TIME * u32::from(batch[0].1.1.tries));
+        for (time, host, event) in network.take_events() {
+            if let OverlayEvent::Received(received) = event
+                && let Some(slot) =
+                    payload_number(&received.payload).and_then(|number| arrivals.get_mut(number))
+            {
+                slot.get_or_insert(Arrival {
+                    host,
+                    hops: received.hops.unwrap_or(0),
+                    delay: time.since(start),
+                });
+            }
+        }
+    }
+    arrivals
+}
+
+pub(crate) fn numbered_payload(number: usize) -> Vec<u8> {
+    (number as u64).to_be_bytes().to_vec()
+}
+
+pub(crate) fn payload_number(payload: &[u8]) -> Option<usize> {
+    Some(u64::from_be_bytes(payload.try_into().ok()?) as usize)
+}

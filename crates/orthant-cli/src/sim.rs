@@ -4,7 +4,9 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand, ValueEnum};
 use indicatif::{ProgressBar, ProgressStyle};
-use orthant_sim::{Profile, Progress, Report, Setup, SimError, churn, lookup, resilience};
+use orthant_sim::{
+    Profile, Progress, Report, Setup, SimError, churn, compare, lookup, partition, resilience,
+};
 
 use crate::failure::{Failure, Outcome};
 use crate::stdio;
@@ -110,6 +112,39 @@ enum Scenario {
         #[arg(long, value_name = "N", default_value_t = churn::Options::default().tries)]
         tries: u8,
     },
+    /// Other overlays beside HyCube, with the same IDs, latencies, failures and routes
+    Compare {
+        /// Overlays to run
+        #[arg(long, value_name = "NAMES", value_delimiter = ',', default_values_t = compare::Options::default().geometry)]
+        geometry: Vec<compare::Geometry>,
+        /// Shares of nodes that fail
+        #[arg(long, value_name = "SHARES", value_delimiter = ',', default_values_t = compare::Options::default().failed)]
+        failed: Vec<f64>,
+        /// Routes for each row
+        #[arg(long, value_name = "N", default_value_t = compare::Options::default().routes)]
+        routes: usize,
+        /// About how many peers a node has, except in hycube and zht [default: each overlay's usual number]
+        #[arg(long, value_name = "N")]
+        peers: Option<usize>,
+    },
+    /// Time of local and remote queries in flat and partitioned Kademlia
+    Partition {
+        /// How the partitions shape the network
+        #[arg(long, value_name = "NAMES", value_delimiter = ',', default_values_t = partition::Options::default().scheme)]
+        scheme: Vec<partition::Scheme>,
+        /// Numbers of partitions
+        #[arg(long, value_name = "COUNTS", value_delimiter = ',', default_values_t = partition::Options::default().partitions)]
+        partitions: Vec<usize>,
+        /// What nodes ask for: biased, uniform or zipf
+        #[arg(long, value_name = "NAMES", value_delimiter = ',', default_values_t = partition::Options::default().workload)]
+        workload: Vec<partition::Workload>,
+        /// Share of a biased workload's queries that are local
+        #[arg(long, value_name = "SHARE", default_value_t = partition::Options::default().local_share)]
+        local_share: f64,
+        /// Share of nodes that fail once everything is stored
+        #[arg(long, value_name = "SHARE", default_value_t = partition::Options::default().failed)]
+        failed: f64,
+    },
 }
 
 impl Scenario {
@@ -167,6 +202,36 @@ impl Scenario {
                     tries,
                 };
                 churn::run(setup(churn::DEFAULT_NODES), &options, progress)
+            }
+            Self::Compare {
+                geometry,
+                failed,
+                routes,
+                peers,
+            } => {
+                let options = compare::Options {
+                    geometry,
+                    failed,
+                    routes,
+                    peers,
+                };
+                compare::run(setup(compare::DEFAULT_NODES), &options, progress)
+            }
+            Self::Partition {
+                scheme,
+                partitions,
+                workload,
+                local_share,
+                failed,
+            } => {
+                let options = partition::Options {
+                    scheme,
+                    partitions,
+                    workload,
+                    local_share,
+                    failed,
+                };
+                partition::run(setup(partition::DEFAULT_NODES), &options, progress)
             }
         }
     }

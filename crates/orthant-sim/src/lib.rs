@@ -16,6 +16,7 @@ pub mod eclipse;
 mod engine;
 mod links;
 pub mod lookup;
+mod names;
 mod node;
 pub mod partition;
 mod plot;

@@ -26,6 +26,8 @@ const TRIES: u8 = 3;
 const PATIENCE: Duration = Duration::from_secs(10);
 /// The first and the longest pause before sources that all failed are tried again.
 const PAUSES: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(10));
+/// A relay offers its view to the secure tables again on one pass in this many.
+const OFFER_EVERY: u32 = 8;
 /// The whole circle of tags.
 const CIRCLE: u128 = 1 << 64;
 
@@ -109,6 +111,7 @@ pub(crate) struct Gatherer {
     readings: Vec<Reading>,
     start: Option<Start>,
     round_cursor: Cursor,
+    passes: u32,
     next_round: Option<Time>,
     outbox: VecDeque<(Peer, Message)>,
 }
@@ -119,6 +122,7 @@ impl Gatherer {
             readings: Vec::new(),
             start: None,
             round_cursor: Cursor::random(env),
+            passes: 1,
             next_round: None,
             outbox: VecDeque::new(),
         }
@@ -166,7 +170,7 @@ impl Gatherer {
         self.next_round.is_some_and(|due| due <= now)
     }
 
-    /// Reads the next page from `peer`. Returns our own part of that page.
+    /// Reads the next page from `peer`. Returns the contacts that are due for a new offer to the secure tables.
     pub(crate) fn round(
         &mut self,
         env: &mut Env,
@@ -175,6 +179,7 @@ impl Gatherer {
     ) -> Vec<Contact> {
         if self.round_cursor.travelled >= CIRCLE {
             self.round_cursor = Cursor::random(env);
+            self.passes = (self.passes + 1) % OFFER_EVERY;
             view.end_pass(env.now);
         }
         let cursor = self.round_cursor;
@@ -183,7 +188,9 @@ impl Gatherer {
         } else {
             self.schedule_round(env, view, 2);
         }
-        let page = view.starting_at(cursor.at).take(PAGE);
+        let page = view
+            .starting_at(cursor.at)
+            .take(if self.passes == 0 { PAGE } else { 0 });
         page.filter(|entry| !entry.silent)
             .map(|entry| entry.contact.clone())
             .collect()

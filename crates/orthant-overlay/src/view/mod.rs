@@ -125,6 +125,14 @@ impl RelayView {
             .map(|entry| &entry.contact)
     }
 
+    /// The relays that are set aside because they did not answer us.
+    pub fn silent(&self) -> impl Iterator<Item = &Contact> {
+        self.entries
+            .iter()
+            .filter(|entry| entry.silent)
+            .map(|entry| &entry.contact)
+    }
+
     /// The relay with this ID, even if it has lately been silent.
     pub fn get(&self, id: &Id) -> Option<&Contact> {
         self.index_of(id).map(|index| &self.entries[index].contact)
@@ -179,9 +187,12 @@ impl RelayView {
 
     /// Sets aside a relay that did not answer.
     pub(crate) fn silence(&mut self, now: Time, id: &Id) {
-        if let Some(index) = self.index_of(id) {
+        if let Some(index) = self
+            .index_of(id)
+            .filter(|&index| !self.entries[index].silent)
+        {
             let entry = &mut self.entries[index];
-            self.silent += usize::from(!entry.silent);
+            self.silent += 1;
             entry.silent = true;
             entry.heard = seconds(now);
         }

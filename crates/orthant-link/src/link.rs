@@ -56,12 +56,8 @@ pub(crate) struct Link {
     /// An address that the peer seems to have moved to, and the token that it must return.
     pub challenge: Option<(SocketAddr, [u8; 8])>,
 
-    /// Oldest first.
-    #[expect(
-        clippy::vec_box,
-        reason = "spare capacity would hold whole replay windows"
-    )]
-    pub sessions: Vec<Box<Session>>,
+    /// Oldest first. Each is over a kilobyte, so no spare capacity is kept.
+    pub sessions: Vec<Session>,
     pub dial: Option<Box<Dial>>,
     pub rekey_at: Option<Time>,
     /// Messages that wait for a handshake, and since when.

@@ -40,8 +40,8 @@ impl Session {
         keys: &TransportKeys,
         local_index: u32,
         remote_index: u32,
-    ) -> Box<Self> {
-        Box::new(Self {
+    ) -> Self {
+        Self {
             local_index,
             remote_index,
             send_key: CellKey::new(&keys.send),
@@ -51,7 +51,7 @@ impl Session {
             started: now,
             unconfirmed: None,
             standby: false,
-        })
+        }
     }
 
     pub(crate) fn expires(&self) -> Time {

@@ -21,7 +21,7 @@ struct Entry {
 /// No map here is ever iterated, so their order cannot reach the wire.
 #[derive(Default)]
 pub(crate) struct Table {
-    entries: Vec<Option<Box<Entry>>>,
+    entries: Vec<Option<Entry>>,
     vacant: Vec<Slot>,
     by_peer: HashMap<PeerKey, Slot>,
     by_client_key: HashMap<[u8; 32], Slot>,
@@ -84,13 +84,13 @@ impl Table {
         if let Some(prefix) = link.prefix {
             *self.per_prefix.entry(prefix).or_default() += 1;
         }
-        self.entries[slot.0 as usize] = Some(Box::new(Entry { link, timer: None }));
+        self.entries[slot.0 as usize] = Some(Entry { link, timer: None });
         slot
     }
 
     pub(crate) fn remove(&mut self, slot: Slot) -> Link {
         self.end_dial(slot);
-        let Entry { link, timer } = *self.entries[slot.0 as usize].take().expect(LIVE);
+        let Entry { link, timer } = self.entries[slot.0 as usize].take().expect(LIVE);
         self.vacant.push(slot);
         self.by_peer.remove(&link.peer.key());
         for session in &link.sessions {
@@ -124,6 +124,7 @@ impl Table {
     pub(crate) fn drop_oldest_session(&mut self, slot: Slot) {
         let session = self[slot].sessions.remove(0);
         self.by_index.remove(&session.local_index);
+        self[slot].sessions.shrink_to_fit();
     }
 
     /// Sets a link's timer from its state. Needed whenever its deadline may have come nearer.

@@ -39,7 +39,7 @@ impl Links {
         &mut self,
         env: &mut Env,
         slot: Slot,
-        session: Box<Session>,
+        session: Session,
         address: SocketAddr,
     ) {
         self.table.end_dial(slot);

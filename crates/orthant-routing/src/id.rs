@@ -17,6 +17,7 @@ impl Id {
     }
 
     /// The point's coordinates.
+    #[inline]
     pub const fn coordinates(&self) -> [u32; 4] {
         self.0
     }

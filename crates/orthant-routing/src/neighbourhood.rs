@@ -154,25 +154,34 @@ impl Neighbourhood {
 
     /// Carries out a verdict on `id`.
     pub(crate) fn apply(&mut self, id: Id, verdict: Verdict) {
-        match verdict {
+        let gap = match verdict {
             Verdict::Refuse => return,
-            Verdict::Add => {}
-            Verdict::Replace(loser) => self.members.retain(|member| member.id != loser),
-        }
-        insert_by_distance(&mut self.members, Member::new(&self.own, id));
-        self.refresh();
+            Verdict::Add => self.members.len(),
+            Verdict::Replace(loser) => self.take_out(&loser),
+        };
+        let place = insert_by_distance(&mut self.members, Member::new(&self.own, id));
+        self.refresh(place.min(gap));
     }
 
     pub(crate) fn remove(&mut self, id: &Id) {
-        self.members.retain(|member| member.id != *id);
-        self.refresh();
+        let gap = self.take_out(id);
+        self.refresh(gap);
     }
 
-    fn refresh(&mut self) {
+    /// Returns where the member stood.
+    fn take_out(&mut self, id: &Id) -> usize {
+        let place = self.members.iter().position(|member| member.id == *id);
+        place
+            .inspect(|&place| _ = self.members.remove(place))
+            .unwrap_or(self.members.len())
+    }
+
+    /// `changed` is the place of the nearest member that came or went.
+    fn refresh(&mut self, changed: usize) {
         let total: f64 = self.members.iter().map(|member| member.distance).sum();
         self.mean_distance = total / self.members.len().max(1) as f64;
         if self.choice == NeighbourChoice::Voronoi {
-            mark_voronoi(&mut self.members);
+            mark_voronoi(&mut self.members, changed);
         }
     }
 
@@ -208,9 +217,10 @@ impl Neighbourhood {
         {
             return None;
         }
-        let mut trial = self.members.clone();
-        insert_by_distance(&mut trial, *candidate);
-        mark_voronoi(&mut trial);
+        let mut trial = Vec::with_capacity(self.members.len() + 1);
+        trial.extend_from_slice(&self.members);
+        let place = insert_by_distance(&mut trial, *candidate);
+        mark_voronoi(&mut trial, place);
         trial
             .iter()
             .rfind(|member| !member.voronoi)
@@ -236,13 +246,15 @@ impl Neighbourhood {
     }
 }
 
-fn insert_by_distance(members: &mut Vec<Member>, member: Member) {
+fn insert_by_distance(members: &mut Vec<Member>, member: Member) -> usize {
     let place = members.partition_point(|other| other.distance <= member.distance);
     members.insert(place, member);
+    place
 }
 
-fn mark_voronoi(members: &mut [Member]) {
-    for index in 0..members.len() {
+/// Only nearer members can hide one, so the marks before `first` stand.
+fn mark_voronoi(members: &mut [Member], first: usize) {
+    for index in first..members.len() {
         let member = members[index];
         members[index].voronoi = !members[..index]
             .iter()

@@ -57,6 +57,15 @@ impl Slot {
         })
     }
 
+    /// A number that is different for each slot.
+    #[inline]
+    pub(crate) fn number(self) -> u16 {
+        match self {
+            Slot::Primary { level, digit } => u16::from_be_bytes([level, digit]),
+            Slot::Secondary { level, dimension } => u16::from_be_bytes([level, 16 + dimension]),
+        }
+    }
+
     /// The level of the slot's cell: its side is `2^level`.
     pub fn level(self) -> u8 {
         match self {

@@ -62,6 +62,8 @@ pub struct Tables<P> {
     pub(crate) own: Id,
     pub(crate) config: RoutingConfig,
     pub(crate) places: Vec<Place>,
+    /// The [`Slot::number`] of each place, so that finding one peer reads a cache line or two.
+    slot_numbers: Vec<u16>,
     /// In step with `places`.
     records: Vec<Record<P>>,
     pub(crate) neighbourhood: Neighbourhood,
@@ -76,6 +78,7 @@ impl<P> Tables<P> {
         Self {
             own,
             places: Vec::new(),
+            slot_numbers: Vec::new(),
             records: Vec::new(),
             neighbourhood: Neighbourhood::new(own, config.neighbour_choice, config.neighbours),
             neighbours_lost: 0,
@@ -273,14 +276,18 @@ impl<P> Tables<P> {
         &self.records[index].peer
     }
 
+    fn find_in(&self, slot: Slot, test: impl Fn(&Place) -> bool) -> Option<usize> {
+        let number = slot.number();
+        let mut numbers = self.slot_numbers.iter().zip(&self.places);
+        numbers.position(|(&other, place)| other == number && test(place))
+    }
+
     fn index_of(&self, id: &Id) -> Option<usize> {
-        self.places.iter().position(|place| place.id == *id)
+        self.find_in(Slot::of(&self.own, id)?, |place| place.id == *id)
     }
 
     fn seated(&self, table: Table, slot: Slot) -> Option<usize> {
-        self.places
-            .iter()
-            .position(|place| place.slot == slot && place.is_in(table))
+        self.find_in(slot, |place| place.is_in(table))
     }
 
     fn is_vacant(&self, slot: Slot) -> bool {
@@ -306,6 +313,7 @@ impl<P> Tables<P> {
             self.places.reserve_exact(16);
             self.records.reserve_exact(16);
         }
+        self.slot_numbers.push(slot.number());
         self.places.push(Place {
             id,
             slot,
@@ -323,6 +331,7 @@ impl<P> Tables<P> {
 
     fn take(&mut self, index: usize) -> P {
         self.places.swap_remove(index);
+        self.slot_numbers.swap_remove(index);
         self.records.swap_remove(index).peer
     }
 }
@@ -370,10 +379,7 @@ impl<P: TablePeer> Tables<P> {
             self.neighbourhood.remove(id);
             self.neighbours_lost += 1;
         }
-        let heir = self
-            .places
-            .iter()
-            .position(|other| other.slot == place.slot && other.is_active());
+        let heir = self.find_in(place.slot, Place::is_active);
         if let Some(heir) = heir.filter(|_| place.is_in(Table::Regular)) {
             self.seat(Table::Regular, heir, None);
         }

@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use orthant_overlay::{Overlay, OverlayConfig, OverlayEvent};
-use orthant_routing::{Random, Time};
+use orthant_routing::{Env, Random, Time};
 use rand::RngExt;
 
 use crate::resilience::{TRY_TIME, mean_peers, numbered_payload, payload_number, to_node};
 use crate::{
-    Plot, Population, Progress, Report, Row, Setup, SimError, Simulation, check, check_list,
-    overlay_relay, ratio,
+    Plot, Population, Progress, Report, Row, Setup, SimError, SimNode, Simulation, check,
+    check_list, overlay_relay, ratio,
 };
 
 /// The size of the network unless another is asked for.
@@ -70,35 +70,66 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
     })
 }
 
-/// A network of constant size in which lifetimes are exponentially distributed.
-struct Churning {
-    network: Simulation<Overlay>,
-    config: OverlayConfig,
+/// Replaces random relays with new ones, so that lifetimes are exponentially distributed.
+pub(crate) struct Churn {
     running: Vec<usize>,
     mean_gap: Duration,
     next_death: Time,
     rng: Random,
 }
 
-impl Churning {
+impl Churn {
+    /// Churn among the nodes that run now, with a mean `lifetime` in minutes.
+    pub(crate) fn new<N: SimNode>(network: &Simulation<N>, lifetime: f64) -> Self {
+        let running: Vec<usize> = network.nodes().map(|(host, _)| host).collect();
+        let mean_gap = Duration::from_secs_f64(lifetime * 60.0 / running.len() as f64);
+        let mut churn = Self {
+            running,
+            mean_gap,
+            next_death: network.now(),
+            rng: network.population().rng("churn", 0),
+        };
+        churn.plan_death();
+        churn
+    }
+
+    /// Lets `span` pass, with `make` making the newcomers.
+    pub(crate) fn run_for<N: SimNode>(
+        &mut self,
+        network: &mut Simulation<N>,
+        span: Duration,
+        mut make: impl FnMut(&mut Env, &Population, usize) -> N,
+    ) {
+        let end = network.now() + span;
+        while self.next_death <= end {
+            network.run_until(self.next_death);
+            let place = self.rng.random_range(0..self.running.len());
+            network.kill(self.running[place]);
+            self.running[place] = network.add_host();
+            network.start_relay(self.running[place], &mut make);
+            self.plan_death();
+        }
+        network.run_until(end);
+    }
+
     fn plan_death(&mut self) {
         self.next_death += self
             .mean_gap
             .mul_f64(-(1.0 - self.rng.random::<f64>()).ln());
     }
+}
 
+/// One row in progress.
+struct Churning {
+    network: Simulation<Overlay>,
+    config: OverlayConfig,
+    churn: Churn,
+}
+
+impl Churning {
     fn run_for(&mut self, span: Duration) {
-        let end = self.network.now() + span;
-        while self.next_death <= end {
-            self.network.run_until(self.next_death);
-            let place = self.rng.random_range(0..self.running.len());
-            self.network.kill(self.running[place]);
-            self.running[place] = self.network.add_host();
-            self.network
-                .start_relay(self.running[place], overlay_relay(&self.config));
-            self.plan_death();
-        }
-        self.network.run_until(end);
+        self.churn
+            .run_for(&mut self.network, span, overlay_relay(&self.config));
     }
 
     fn run_minutes(&mut self, minutes: u32, stage: &str, progress: &mut Progress) {
@@ -159,14 +190,10 @@ fn measure(setup: Setup, options: &Options, lifetime: f64, progress: &mut Progre
         overlay_relay(&config),
     );
     let mut churning = Churning {
-        running: (0..setup.nodes).collect(),
-        mean_gap: Duration::from_secs_f64(lifetime * 60.0 / setup.nodes as f64),
-        next_death: network.now(),
-        rng: network.population().rng("churn", 0),
+        churn: Churn::new(&network, lifetime),
         network,
         config,
     };
-    churning.plan_death();
     churning.run_minutes(options.minutes, "churning", progress);
     let before = churning.network.bytes_sent();
     churning.run_minutes(options.minutes, "idling", progress);

@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use orthant_routing::{Env, Id, Random, Time};
-use orthant_wire::{ClientId, Message, Peer};
+use orthant_wire::{ClientId, MAX_SMALL_MESSAGE, Message, Peer, Writer};
 use rand::RngExt;
 
-use crate::links::{HANDSHAKE_BYTES, Links, QuickMap, SILENCE, SMALL_BYTES, VAIN_BYTES};
+use crate::links::{
+    FULL_BYTES, HANDSHAKE_BYTES, Links, QuickMap, SILENCE, SMALL_BYTES, VAIN_BYTES,
+};
 use crate::{Population, Progress, SimNode};
 
 /// The share by which a network grows each second while it is built.
@@ -64,6 +66,8 @@ pub struct Simulation<N: SimNode> {
     tap: Option<Tap>,
     loss: f64,
     bytes_sent: u64,
+    /// For measuring messages.
+    scratch: Writer,
     /// Apart from the nodes' generator, so that bootstrap peers are the same under every profile.
     rng: Random,
 }
@@ -89,6 +93,7 @@ impl<N: SimNode> Simulation<N> {
             tap: None,
             loss: 0.0,
             bytes_sent: 0,
+            scratch: Writer::default(),
             population,
         }
     }
@@ -330,10 +335,9 @@ impl<N: SimNode> Simulation<N> {
                 },
             );
         };
-        self.bytes_sent += match message.datagram_len() as u64 {
-            SMALL_BYTES => SMALL_BYTES,
-            full => full + 2 * SMALL_BYTES,
-        };
+        let is_small = message.is_control()
+            && self.scratch.clear().value(&message).as_bytes().len() <= MAX_SMALL_MESSAGE;
+        self.bytes_sent += if is_small { SMALL_BYTES } else { FULL_BYTES };
         if self.loss == 0.0 || !self.rng.random_bool(self.loss) {
             let arrival = departure + self.population.latency(from, to);
             self.schedule(

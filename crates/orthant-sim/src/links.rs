@@ -5,7 +5,7 @@ use std::hash::{BuildHasherDefault, Hasher};
 use std::time::Duration;
 
 use orthant_routing::Time;
-use orthant_wire::SMALL_DATAGRAM;
+use orthant_wire::{FULL_DATAGRAM, SMALL_DATAGRAM};
 
 /// How long after a message to a silent peer the sender is told so.
 pub(crate) const SILENCE: Duration = Duration::from_secs(1);
@@ -13,8 +13,10 @@ pub(crate) const SILENCE: Duration = Duration::from_secs(1);
 pub(crate) const HANDSHAKE_BYTES: u64 = 86 + 91 + 277 + 2 * SMALL_BYTES;
 /// The most that a message to a silent peer costs: five pings and eight initiations.
 pub(crate) const VAIN_BYTES: u64 = 5 * SMALL_BYTES + 8 * 86;
-/// A ping or a pong. A real link sends at most one of each for a full cell; the model always does.
+/// A small cell, such as a ping or a pong.
 pub(crate) const SMALL_BYTES: u64 = SMALL_DATAGRAM as u64;
+/// A full cell, with the ping and pong that a real link adds to it at most.
+pub(crate) const FULL_BYTES: u64 = FULL_DATAGRAM as u64 + 2 * SMALL_BYTES;
 /// How long an unused link between relays lasts.
 const IDLE: Duration = Duration::from_secs(180);
 /// How long a link's keys last.

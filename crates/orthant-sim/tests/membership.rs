@@ -216,11 +216,15 @@ fn a_relay_outlasts_its_own_outage_and_the_loss_of_its_bootstrap_peer() {
     network.kill(0);
     network.run_for(seconds(1800));
     assert_eq!((peer_count(&network, 1), peer_count(&network, 2)), (0, 9));
+    let events = network
+        .take_events()
+        .into_iter()
+        .filter(|(_, host, _)| *host == 1);
     assert!(
-        network
-            .take_events()
-            .iter()
-            .any(|(_, host, event)| *host == 1 && *event == MembershipEvent::Isolated)
+        events
+            .map(|(_, _, event)| event)
+            .eq([MembershipEvent::Isolated]),
+        "it has blamed a peer"
     );
     network.set_side(1, 0);
     network.run_for(seconds(20));

@@ -317,3 +317,6 @@ impl Codec for MembershipMessage {
         })
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -106,12 +106,19 @@ impl Membership {
         message: &MembershipMessage,
     ) {
         if let Some(peer) = self.hear(env.now, &relay.id()) {
-            if peer.contact != *relay && relay.body().sequence > peer.contact.body().sequence {
+            if peer.contact == *relay || relay.body().sequence <= peer.contact.body().sequence {
+                return;
+            }
+            if peer.contact.prefixes().eq(relay.prefixes()) {
                 peer.contact = relay.clone();
-                self.events
+                return self
+                    .events
                     .push_back(MembershipEvent::PeerAdded(relay.clone()));
             }
-            return;
+            // It has moved, and must pass the limits of its new prefix as a newcomer would.
+            let moved = self.tables.remove(&relay.id());
+            self.report_evicted(moved.into_iter().collect());
+            return self.admit(env, relay, None);
         }
         let is_offer = match message {
             MembershipMessage::Notify | MembershipMessage::ListPeers => true,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use orthant_routing::{Env, RouteState, Table, Time};
+use orthant_routing::{Env, Id, RouteState, Table, Time};
 use orthant_wire::membership::{Digest, Join, MAX_CONTACTS, MembershipMessage, pack_contacts};
 use orthant_wire::{Contact, Peer};
 use rand::RngExt;
@@ -322,6 +322,13 @@ impl Membership {
             self.ping(env, &peer);
         }
         if std::mem::take(&mut self.joining.is_isolated) || !self.joining.has_joined {
+            let inactive: Vec<Id> = self
+                .tables
+                .ids()
+                .filter(|id| !self.tables.is_active(id))
+                .copied()
+                .collect();
+            inactive.iter().for_each(|id| self.ping(env, id));
             self.announce_joined();
         }
     }

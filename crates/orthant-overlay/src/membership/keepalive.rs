@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use orthant_routing::{Env, Id, TablePeer, Time};
 use orthant_wire::membership::MembershipMessage;
-use orthant_wire::{Contact, Peer};
+use orthant_wire::{Contact, IpPrefix, MAX_ADDRESSES, Peer};
 use rand::RngExt;
 
 use super::{Membership, MembershipConfig, MembershipEvent};
@@ -16,6 +16,8 @@ const SWEEPS_PER_INTERVAL: u32 = 3;
 #[derive(Debug)]
 pub(super) struct Watched {
     pub(super) contact: Contact,
+    /// Those of the contact, at hand because each admission compares them with every other peer's.
+    prefixes: [Option<IpPrefix>; MAX_ADDRESSES],
     /// When it last showed life or was last pinged.
     checked: Time,
     pinged: Time,
@@ -23,32 +25,35 @@ pub(super) struct Watched {
     awaits_pong: bool,
     /// It has shown no life since it was pinged.
     silent: bool,
-    /// It has missed a ping and shown no life since.
-    failing: bool,
+    /// When it last missed a ping, if it has shown no life since.
+    missed: Option<Time>,
 }
 
 impl Watched {
     pub(super) fn new(contact: Contact, now: Time) -> Self {
         Self {
+            prefixes: prefixes_of(&contact),
             contact,
             checked: now,
             pinged: now,
             nonce: 0,
             awaits_pong: false,
             silent: false,
-            failing: false,
+            missed: None,
         }
     }
 
     fn show_life(&mut self) {
         self.silent = false;
-        self.failing = false;
+        self.missed = None;
     }
 }
 
 impl TablePeer for Watched {
     fn shares_prefix(&self, other: &Self) -> bool {
-        self.contact.shares_prefix(&other.contact)
+        self.prefixes
+            .iter()
+            .any(|prefix| prefix.is_some() && other.prefixes.contains(prefix))
     }
 }
 
@@ -58,6 +63,8 @@ pub(super) struct Keepalive {
     next_check: Option<Time>,
     /// When any relay was last heard.
     last_heard: Time,
+    /// No witness is called before this.
+    next_witness: Time,
     /// Up for each peer that sees us at an address in our contact, down for each that does not.
     reachability: i8,
 }
@@ -69,6 +76,7 @@ impl Keepalive {
             next_sweep: env.now + phase,
             next_check: None,
             last_heard: env.now,
+            next_witness: env.now,
             reachability: 0,
         }
     }
@@ -191,19 +199,32 @@ impl Membership {
             return;
         };
         // While no one at all is heard the outage is likely ours, and only the first miss counts.
-        let others_heard = self.keepalive.last_heard
-            + self.config.keepalive_interval / SWEEPS_PER_INTERVAL
-            >= peer.pinged;
-        let counts = !peer.failing || others_heard;
+        let counts = peer
+            .missed
+            .is_none_or(|missed| self.keepalive.last_heard > missed);
         peer.silent = false;
-        peer.failing = true;
-        if !counts {
+        peer.missed = Some(env.now);
+        if counts && self.tables.record_miss(id) {
+            return self.drop_peer(env, id);
+        }
+        if counts && self.config.traffic_is_keepalive {
+            self.ping(env, id);
+        }
+        self.call_witness(env);
+    }
+
+    /// Pings the peer that answered last, to show that our own network works.
+    fn call_witness(&mut self, env: &mut Env) {
+        if env.now < self.keepalive.next_witness {
             return;
         }
-        if self.tables.record_miss(id) {
-            self.drop_peer(env, id);
-        } else if self.config.traffic_is_keepalive {
-            self.ping(env, id);
+        self.keepalive.next_witness = env.now + self.config.answer_timeout / 2;
+        let sound = self.tables.active().filter(|(_, peer)| !peer.silent);
+        if let Some(id) = sound
+            .max_by_key(|(_, peer)| peer.checked)
+            .map(|(id, _)| *id)
+        {
+            self.ping(env, &id);
         }
     }
 
@@ -216,6 +237,11 @@ impl Membership {
                 .push_back(MembershipEvent::PeerRemoved(peer.contact));
         }
     }
+}
+
+fn prefixes_of(contact: &Contact) -> [Option<IpPrefix>; MAX_ADDRESSES] {
+    let mut prefixes = contact.prefixes();
+    std::array::from_fn(|_| prefixes.next())
 }
 
 fn start_ping(env: &mut Env, peer: &mut Watched) -> (Peer, MembershipMessage) {

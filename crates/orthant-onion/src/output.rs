@@ -21,6 +21,8 @@ pub struct Outgoing {
 /// One visitor's way back from a service.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Visitor {
+    /// The service that it visits.
+    pub host: HostId,
     pub(crate) tunnel: TunnelId,
     pub(crate) flow: FlowId,
 }
@@ -34,10 +36,12 @@ pub enum OnionEvent {
     ClientGone(ClientId),
     /// A service answered on a tunnel that visits it.
     Data(TunnelId, Vec<u8>),
+    /// A tunnel has its circuit.
+    TunnelReady(TunnelId),
     /// A tunnel's circuit broke, or its gateway is gone. The tunnel is closed.
     TunnelLost(TunnelId),
     /// A visitor sent a datagram to a service of ours.
-    Visited(HostId, Visitor, Vec<u8>),
+    Visited(Visitor, Vec<u8>),
     /// A service's gateways changed, so its descriptor is out of date.
     GatewaysChanged(HostId),
     /// The guards or pinned hops changed, and should be saved.

@@ -13,6 +13,7 @@ pub mod membership;
 mod message;
 mod peer;
 pub mod routed;
+pub mod session;
 pub mod store;
 pub mod view;
 

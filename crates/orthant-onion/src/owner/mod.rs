@@ -227,8 +227,11 @@ impl Owner {
                 }
             }
             (Command::Flow(flow, payload), &Purpose::Host(host)) => out.emit(OnionEvent::Visited(
-                host,
-                Visitor { tunnel: id, flow },
+                Visitor {
+                    host,
+                    tunnel: id,
+                    flow,
+                },
                 payload,
             )),
             _ => return None,

@@ -10,7 +10,7 @@ use rand::RngExt;
 use super::circuit::Circuit;
 use super::{Fault, Owner, Purpose};
 use crate::Relays;
-use crate::output::Output;
+use crate::output::{OnionEvent, Output};
 use crate::path::{PathError, Wish};
 
 /// A spare is replaced at this age.
@@ -225,6 +225,7 @@ impl Owner {
         tunnel.circuit = Some(circuit_id);
         circuit.tunnel = Some(id);
         circuit.on_trial = Some(env.now);
+        out.emit(OnionEvent::TunnelReady(id));
         let queued = std::mem::take(&mut tunnel.queue);
         let request = match &tunnel.purpose {
             Purpose::Overlay | Purpose::Publish => None,

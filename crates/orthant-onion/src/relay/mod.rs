@@ -74,6 +74,7 @@ impl Relay {
         message: CircuitMessage,
     ) {
         let peer = from.key();
+        self.silent_until.remove(&peer);
         let handled = match message {
             CircuitMessage::Create(id, handshake) => self.create(env, out, from, id, handshake),
             CircuitMessage::Created(id, handshake) => {

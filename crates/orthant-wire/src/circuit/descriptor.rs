@@ -41,7 +41,7 @@ impl Codec for Gateway {
     }
 }
 
-/// A service's gateways; none when it has said goodbye.
+/// A service's gateways.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct GatewayList(pub Vec<Gateway>);
 

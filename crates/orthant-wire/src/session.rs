@@ -1,0 +1,134 @@
+//! The envelope that carries a session from end to end over one path.
+
+use crate::{Codec, MAX_PAYLOAD, Reader, WireError, Writer};
+
+/// The length of the header that starts each datagram of an envelope.
+pub const HEADER_LEN: usize = 4;
+/// The longest QUIC datagram in an envelope: what the header, one byte of padding and the tag leave.
+pub const MAX_CONTENT: usize = MAX_PAYLOAD - HEADER_LEN - 1 - 16;
+/// Counters are below this.
+pub const COUNTER_LIMIT: u32 = 1 << COUNTER_BITS;
+const COUNTER_BITS: u32 = 29;
+
+/// Names a session to its two ends, and to no one else.
+pub type SessionName = [u8; 16];
+
+/// What follows the header.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// Noise NK's first message, carrying a [`Hello`].
+    Hello = 1,
+    /// Noise NX's first message, to whoever is nearest a key.
+    HelloAnyone = 2,
+    /// The second message of either, carrying a [`Welcome`].
+    Welcome = 3,
+    /// Padded content under the hello's early key.
+    Early = 4,
+    /// Padded content under the handshake's keys.
+    Data = 5,
+}
+
+/// A kind in the top three bits, and a counter that is zero in handshake messages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header {
+    /// What follows.
+    pub kind: Kind,
+    /// The nonce, below [`COUNTER_LIMIT`].
+    pub counter: u32,
+}
+
+impl Header {
+    /// The encoding.
+    pub fn to_bytes(self) -> [u8; HEADER_LEN] {
+        ((self.kind as u32) << COUNTER_BITS | self.counter).to_be_bytes()
+    }
+}
+
+impl Codec for Header {
+    fn write(&self, writer: &mut Writer) {
+        writer.bytes(&self.to_bytes());
+    }
+
+    fn read(reader: &mut Reader<'_>) -> Result<Self, WireError> {
+        let word = reader.u32("envelope header")?;
+        let counter = word % COUNTER_LIMIT;
+        let kind = match (word >> COUNTER_BITS, counter) {
+            (1, 0) => Kind::Hello,
+            (2, 0) => Kind::HelloAnyone,
+            (3, 0) => Kind::Welcome,
+            (4, _) => Kind::Early,
+            (5, _) => Kind::Data,
+            _ => {
+                return Err(WireError::Invalid {
+                    field: "envelope header",
+                });
+            }
+        };
+        Ok(Self { kind, counter })
+    }
+}
+
+/// The caller's first words on a path.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Hello {
+    /// The session that the path is for.
+    pub session: SessionName,
+    /// Whether the session must exist already.
+    pub resume: bool,
+    /// Protects what is sent before the welcome arrives.
+    pub early_key: [u8; 32],
+}
+
+impl Codec for Hello {
+    fn write(&self, writer: &mut Writer) {
+        writer
+            .bytes(&self.session)
+            .bool(self.resume)
+            .bytes(&self.early_key);
+    }
+
+    fn read(reader: &mut Reader<'_>) -> Result<Self, WireError> {
+        Ok(Self {
+            session: reader.array("session")?,
+            resume: reader.bool("resume")?,
+            early_key: reader.array("early key")?,
+        })
+    }
+}
+
+/// The answer to a hello.
+#[derive(Clone, PartialEq, Eq)]
+pub enum Welcome {
+    /// The path now belongs to this session, with the holder of this Ed25519 key.
+    Accepted(SessionName, [u8; 32]),
+    /// The session to resume is not known here.
+    Unknown,
+    /// Nothing listens here, or there is no room.
+    Refused,
+}
+
+impl Codec for Welcome {
+    /// Every answer has one length, so that relays cannot tell them apart.
+    fn write(&self, writer: &mut Writer) {
+        match self {
+            Self::Accepted(session, key) => writer.u8(0).bytes(session).bytes(key),
+            Self::Unknown => writer.u8(1).bytes(&[0; 48]),
+            Self::Refused => writer.u8(2).bytes(&[0; 48]),
+        };
+    }
+
+    fn read(reader: &mut Reader<'_>) -> Result<Self, WireError> {
+        let (verdict, session, key) = (
+            reader.u8("verdict")?,
+            reader.array("session")?,
+            reader.array("key")?,
+        );
+        let blank = session == [0; 16] && key == [0; 32];
+        match verdict {
+            0 => Ok(Self::Accepted(session, key)),
+            1 if blank => Ok(Self::Unknown),
+            2 if blank => Ok(Self::Refused),
+            _ => Err(WireError::Invalid { field: "verdict" }),
+        }
+    }
+}

@@ -6,6 +6,7 @@ use clap::{Args, Subcommand, ValueEnum};
 use indicatif::{ProgressBar, ProgressStyle};
 use orthant_sim::{
     Profile, Progress, Report, Setup, SimError, churn, compare, lookup, partition, resilience,
+    storage,
 };
 
 use crate::failure::{Failure, Outcome};
@@ -96,6 +97,30 @@ enum Scenario {
         /// Disjoint paths of each query
         #[arg(long, value_name = "N", default_value_t = lookup::Options::default().paths)]
         paths: usize,
+    },
+    /// Records lost to mass failure, churn and holders that lie
+    Storage {
+        /// Shares of nodes that fail
+        #[arg(long, value_name = "SHARES", value_delimiter = ',', default_values_t = storage::Options::default().failed)]
+        failed: Vec<f64>,
+        /// Rounds of replication before the failures
+        #[arg(long, value_name = "COUNTS", value_delimiter = ',', default_values_t = storage::Options::default().rounds)]
+        rounds: Vec<usize>,
+        /// Records that are stored
+        #[arg(long, value_name = "N", default_value_t = storage::Options::default().records)]
+        records: usize,
+        /// Share of relays that serve old, forged or no values
+        #[arg(long, value_name = "SHARE", default_value_t = storage::Options::default().hostile)]
+        hostile: f64,
+        /// Hours of churn before the failures, with replication running
+        #[arg(long, value_name = "HOURS", default_value_t = storage::Options::default().churn_hours)]
+        churn_hours: f64,
+        /// Mean lifetime of a node during churn
+        #[arg(long, value_name = "MINUTES", default_value_t = storage::Options::default().lifetime)]
+        lifetime: f64,
+        /// Write and read over anonymous routes instead of dialling the holders
+        #[arg(long)]
+        anonymous: bool,
     },
     /// Routes lost and idle traffic while nodes keep dying and joining
     Churn {
@@ -188,6 +213,26 @@ impl Scenario {
                     paths,
                 };
                 lookup::run(setup(lookup::DEFAULT_NODES), &options, progress)
+            }
+            Self::Storage {
+                failed,
+                rounds,
+                records,
+                hostile,
+                churn_hours,
+                lifetime,
+                anonymous,
+            } => {
+                let options = storage::Options {
+                    failed,
+                    rounds,
+                    records,
+                    hostile,
+                    churn_hours,
+                    lifetime,
+                    anonymous,
+                };
+                storage::run(setup(storage::DEFAULT_NODES), &options, progress)
             }
             Self::Churn {
                 lifetime,

@@ -24,6 +24,7 @@ mod population;
 mod report;
 pub mod resilience;
 mod setup;
+mod stack;
 pub mod storage;
 
 pub use engine::{Reach, Simulation, Tap};

@@ -9,18 +9,20 @@ const REQUEST: &[u8] = b"request";
 const REPLY: &[u8] = b"reply";
 
 /// The key of one operation's exchange with one holder.
-pub(crate) struct Channel {
+pub struct Channel {
     ephemeral: [u8; 32],
     key: Secret,
 }
 
 impl Channel {
-    pub(crate) fn to_holder(ephemeral: &ExchangeSecret, link_key: &[u8; 32]) -> Option<Self> {
+    /// The asker's end; `None` if the link key is of low order.
+    pub fn to_holder(ephemeral: &ExchangeSecret, link_key: &[u8; 32]) -> Option<Self> {
         let shared = ephemeral.agree(link_key).ok()?;
         Some(Self::new(&shared, *ephemeral.public(), link_key))
     }
 
-    pub(crate) fn to_asker(link: &ExchangeSecret, ephemeral: [u8; 32]) -> Option<Self> {
+    /// The holder's end; `None` if the asker's key is of low order.
+    pub fn to_asker(link: &ExchangeSecret, ephemeral: [u8; 32]) -> Option<Self> {
         let shared = link.agree(&ephemeral).ok()?;
         Some(Self::new(&shared, ephemeral, link.public()))
     }
@@ -31,22 +33,26 @@ impl Channel {
         Self { ephemeral, key }
     }
 
-    pub(crate) fn seal_request(&self, rng: &mut Random, request: &Request) -> Envelope {
+    /// The payload that carries `request`.
+    pub fn seal_request(&self, rng: &mut Random, request: &Request) -> Envelope {
         Envelope::SealedRequest {
             ephemeral: self.ephemeral,
             sealed: seal(rng, &self.key, REQUEST, &request.encode()),
         }
     }
 
-    pub(crate) fn open_request(&self, sealed: &[u8]) -> Option<Request> {
+    /// The request, if it is authentic and well formed.
+    pub fn open_request(&self, sealed: &[u8]) -> Option<Request> {
         Request::decode(&open(&self.key, REQUEST, sealed).ok()?).ok()
     }
 
-    pub(crate) fn seal_reply(&self, rng: &mut Random, reply: &Reply) -> Envelope {
+    /// The payload that carries `reply`.
+    pub fn seal_reply(&self, rng: &mut Random, reply: &Reply) -> Envelope {
         Envelope::SealedReply(seal(rng, &self.key, REPLY, &reply.encode()))
     }
 
-    pub(crate) fn open_reply(&self, sealed: &[u8]) -> Option<Reply> {
+    /// The reply, if it is authentic and well formed.
+    pub fn open_reply(&self, sealed: &[u8]) -> Option<Reply> {
         Reply::decode(&open(&self.key, REPLY, sealed).ok()?).ok()
     }
 }

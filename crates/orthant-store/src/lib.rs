@@ -16,6 +16,7 @@ mod store;
 mod transfer;
 
 pub use author::{Author, OwnedAddress, canonical};
+pub use channel::Channel;
 pub use config::{
     Acceptance, Access, Action, HOLDERS, MAX_KEY_ENTRIES, MAX_SPREAD, Policy, StoreConfig,
 };

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use orthant_overlay::Privacy;
-use orthant_wire::store::Query;
+use orthant_wire::store::{Location, Query};
 use orthant_wire::{Contact, Peer};
 
 use crate::{Entry, StoreError};
@@ -20,6 +20,16 @@ pub enum Operation {
         /// Makes it a compare-and-swap, which fails if a higher sequence number is stored.
         expected: Option<u64>,
     },
+}
+
+impl Operation {
+    /// Where it reads or writes.
+    pub fn location(&self) -> Location {
+        match self {
+            Self::Get(query) => query.location,
+            Self::Put { entry, .. } => entry.header().location,
+        }
+    }
 }
 
 /// How an operation's messages travel.

@@ -58,12 +58,17 @@ impl Calls {
         let mut roster = Roster::new(key, quorum && !cx.network.is_private());
         let contacts = match reach {
             Reach::Quorum => {
-                let mut contacts = cx.overlay.view().nearest(&key, VIEW_CANDIDATES);
+                let view = cx.overlay.view();
+                let mut contacts = view.nearest(&key, VIEW_CANDIDATES);
                 // Our tables lie around our own ID, which whom we ask must not give away.
                 let open = path.via.is_none() && path.privacy == Privacy::Open;
-                if open || contacts.len() < HOLDERS {
+                if open || view.len() < HOLDERS {
                     contacts.extend(cx.overlay.nearest_known(&key, HOLDERS));
                     contacts.extend(cx.own.cloned());
+                }
+                // A relay that is cut off must not take itself for the whole network.
+                if view.len() < HOLDERS {
+                    contacts.extend(view.silent().take(VIEW_CANDIDATES).cloned());
                 }
                 contacts
             }

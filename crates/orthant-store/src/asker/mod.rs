@@ -53,15 +53,10 @@ impl Task {
         (path, reach): (Path, Reach),
         bodies: BTreeMap<[u8; 32], Arc<[u8]>>,
     ) -> Self {
-        let (key, work) = match operation {
-            Operation::Get(query) => (
-                query.location.key,
-                Work::Read(Box::new(Read::new(query, bodies))),
-            ),
-            Operation::Put { entry, expected } => (
-                entry.header().location.key,
-                Work::Write(Write::new(entry, expected)),
-            ),
+        let key = operation.location().key;
+        let work = match operation {
+            Operation::Get(query) => Work::Read(Box::new(Read::new(query, bodies))),
+            Operation::Put { entry, expected } => Work::Write(Write::new(entry, expected)),
         };
         let reach = match (reach, &work) {
             (Reach::FirstHolder, Work::Write(_)) => Reach::Nearest,

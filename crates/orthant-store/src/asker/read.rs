@@ -221,10 +221,10 @@ impl Read {
 
     /// Whether enough holders have answered. It takes more to believe that there is nothing.
     pub(super) fn has_heard_enough(&self, tally: &Tally, quorum: bool) -> bool {
-        if !quorum {
-            return tally.done > 0 && !tally.waiting;
-        }
         let found = self.listings.values().any(|it| !it.entries.is_empty());
+        if !quorum {
+            return tally.done > 0 && !tally.waiting && (found || !tally.outstanding);
+        }
         let wanted = if found { WITNESSES } else { HOLDERS };
         tally.seated_done >= tally.read_quorum()
             && !tally.hearsay

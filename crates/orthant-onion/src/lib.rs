@@ -295,6 +295,11 @@ impl Onion {
         self.owner.paths.restore(&self.network, stored)
     }
 
+    /// Whether a tunnel has neither been closed nor lost.
+    pub fn is_open(&self, tunnel: TunnelId) -> bool {
+        self.owner.is_open(tunnel)
+    }
+
     /// A tunnel's circuit ID at its guard, and its relays, once it has a circuit.
     pub fn circuit_of(&self, tunnel: TunnelId) -> Option<(CircuitId, &[Contact])> {
         self.owner.circuit_of(tunnel)

@@ -1,12 +1,67 @@
 //! Anonymous communication with no directory servers.
+//!
+//! A [`Node`] joins a [`Network`] of relays. It can send a [`request`](Node::request) or open a
+//! [`Stream`] to a [`Target`], and [`serve`](Node::serve) a hidden service, each through onion
+//! circuits unless another [`Route`] is asked for. It runs on the caller's tokio runtime, and
+//! installs no logger or signal handler.
+//!
+//! Orthant has had no outside audit. It does not defend against an observer of both ends who
+//! compares timing.
+//!
+//! ```
+//! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! use orthant::{Node, Testnet};
+//! use tokio::io::{AsyncReadExt, AsyncWriteExt};
+//!
+//! let testnet = Testnet::start(12).await?;
+//!
+//! let host = Node::join(testnet.network()).await?;
+//! let mut service = host.serve("greeter").await?;
+//! let address = service.address();
+//! tokio::spawn(async move {
+//!     while let Some(mut stream) = service.accept().await {
+//!         let mut name = String::new();
+//!         stream.read_to_string(&mut name).await?;
+//!         stream.write_all(format!("hello, {name}").as_bytes()).await?;
+//!     }
+//!     std::io::Result::Ok(())
+//! });
+//!
+//! let client = Node::join(testnet.network()).await?;
+//! assert_eq!(client.request(&address, b"world").await?, b"hello, world");
+//! # Ok(()) }
+//! ```
 
 #![forbid(unsafe_code)]
 
+mod builder;
+mod descriptors;
+mod dial;
+mod driver;
 mod error;
 mod files;
+mod node;
+mod operation;
+mod persist;
+mod publish;
+mod request;
+mod service;
+mod session;
+mod shared;
 mod socket;
+mod status;
+mod stream;
 mod target;
+mod testnet;
+mod trace;
 
+pub use builder::Builder;
 pub use error::{Error, ErrorKind, Result};
 pub use files::public::*;
-pub use target::*;
+pub use node::Node;
+pub use service::{Incoming, Service, ServiceOptions};
+pub use status::{Event, Events, Status};
+pub use stream::Stream;
+pub use target::{Route, Target};
+pub use testnet::Testnet;
+pub use trace::{Role, Sighting};

@@ -33,6 +33,7 @@ const PUBLIC_CONTEXT: &str = "orthant v1 public key text";
 /// assert_eq!(Identity::load(&path)?.public_key(), alice.public_key());
 /// # Ok::<(), orthant::Error>(())
 /// ```
+#[derive(Clone)]
 pub struct Identity(pub(crate) Arc<orthant_crypto::Identity>);
 
 impl Identity {

@@ -1,0 +1,180 @@
+//! The task that keeps a service's descriptor stored and current.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use orthant_crypto::{Identity, PublicKey};
+use orthant_onion::{GATEWAYS, HostId, Purpose, descriptor};
+use orthant_store::{Author, Operation, Reach, StoreError};
+use rand::RngExt;
+use tokio::sync::{Notify, watch};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::descriptors::clock_error;
+use crate::operation::operate;
+use crate::shared::Shared;
+use crate::{Error, ErrorKind, Result, Route};
+
+/// Seconds between two publications when nothing changes, drawn at random.
+const REPUBLISH: std::ops::Range<u64> = 1800..3600;
+/// How long a service with some gateways waits for the rest before it publishes.
+const WAIT_FOR_ALL: Duration = Duration::from_millis(200);
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+const LONGEST_RETRY: Duration = Duration::from_secs(15);
+const PUT_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// `None` until the first publication ends; then how the last one went.
+pub(crate) type Published = watch::Receiver<Option<Result<()>>>;
+
+pub(crate) struct Publisher {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) host: HostId,
+    pub(crate) identity: Arc<Identity>,
+    pub(crate) clients: Option<Vec<PublicKey>>,
+    pub(crate) gateways_changed: Arc<Notify>,
+    pub(crate) sequence: AtomicU64,
+}
+
+impl Publisher {
+    /// Publishes until the service, which holds the receiver of `report`, is dropped. Then lets its streams end.
+    pub(crate) async fn run(self, report: watch::Sender<Option<Result<()>>>) {
+        let publisher = Arc::new(self);
+        tokio::select! {
+            () = report.closed() => {}
+            _ = publisher.keep_published(&report) => {}
+        }
+        while let Ok(false) = publisher.shared.with(|state| {
+            state.publishers.remove(&publisher.host);
+            let (sessions, mut io) = state.sessions_io();
+            let unused = sessions.remove_listener_if_unused(&mut io, Some(publisher.host));
+            if unused {
+                io.stack.onion.unhost(publisher.host);
+            }
+            unused
+        }) {
+            sleep(Duration::from_secs(1)).await;
+        }
+    }
+
+    async fn keep_published(
+        self: &Arc<Self>,
+        report: &watch::Sender<Option<Result<()>>>,
+    ) -> Result<()> {
+        let mut retry = FIRST_RETRY;
+        loop {
+            let outcome = self.publish().await;
+            let pause = if outcome.is_ok() {
+                retry = FIRST_RETRY;
+                Duration::from_secs(
+                    self.shared
+                        .with(|state| state.env.rng.random_range(REPUBLISH))?,
+                )
+            } else {
+                retry = (retry * 2).min(LONGEST_RETRY);
+                retry
+            };
+            let failed_before = matches!(*report.borrow(), Some(Err(_)));
+            if let (Err(error), false) = (&outcome, failed_before) {
+                tracing::info!(
+                    "a service cannot publish its descriptor, and keeps trying: {error}"
+                );
+            }
+            report.send_replace(Some(outcome));
+            let _ = timeout(pause, self.gateways_changed.notified()).await;
+        }
+    }
+
+    /// Stores the current gateways under every label, starting over if they change meanwhile.
+    async fn publish(self: &Arc<Self>) -> Result<()> {
+        let since = Instant::now();
+        let gateways = |state: &crate::shared::State| state.machine.stack.onion.gateways(self.host);
+        'publish: loop {
+            self.shared
+                .until(|state| {
+                    if gateways(state).is_empty() {
+                        state.circuit_obstacle(since).map(Err)
+                    } else {
+                        Some(Ok(()))
+                    }
+                })
+                .await??;
+            let _ = timeout(
+                WAIT_FOR_ALL,
+                self.shared
+                    .until(|state| (gateways(state).len() == GATEWAYS).then_some(())),
+            )
+            .await;
+            let (listed, value, unix_time) = self.shared.with(|state| {
+                let listed = gateways(state);
+                let value =
+                    descriptor::write(&mut state.env.rng, listed.clone(), self.clients.as_deref());
+                (listed, value, state.env.unix_time)
+            })?;
+            self.sequence.fetch_add(1, Ordering::Relaxed);
+            self.sequence.fetch_max(unix_time, Ordering::Relaxed);
+            // Each label has its own circuit, so that no relay sees two of them together.
+            let mut puts = JoinSet::new();
+            for label in descriptor::labels_to_write(&self.identity.public(), unix_time) {
+                puts.spawn(timeout(PUT_TIMEOUT, self.clone().put(label, value.clone())));
+            }
+            let mut outcome = Ok(());
+            loop {
+                tokio::select! {
+                    put = puts.join_next() => match put {
+                        Some(Ok(Ok(stored))) => outcome = outcome.and(stored),
+                        Some(_) => outcome = outcome.and(Err(Error::new(ErrorKind::Timeout, "storing the descriptor timed out"))),
+                        None => return outcome,
+                    },
+                    () = self.gateways_changed.notified() => {
+                        if self.shared.look(gateways)? != listed {
+                            continue 'publish;
+                        }
+                    }
+                }
+            }
+        }
+    }
+
+    async fn put(self: Arc<Self>, label: Vec<u8>, value: Vec<u8>) -> Result<()> {
+        let author = Author::owned(&self.identity, &label);
+        loop {
+            let sequence = self.sequence.load(Ordering::Relaxed);
+            let stored = match self.shared.with(|state| {
+                author.write(&mut state.env, &value, &[], sequence, descriptor::LIFETIME)
+            })? {
+                Ok(entry) => {
+                    operate(
+                        &self.shared,
+                        Route::Onion,
+                        Purpose::Publish,
+                        &Operation::Put {
+                            entry,
+                            expected: None,
+                        },
+                        &Reach::Quorum,
+                    )
+                    .await?
+                }
+                Err(error) => Err(error),
+            };
+            match stored {
+                Ok(_) => return Ok(()),
+                // An earlier run got further: we kept only our key, or the clock went back.
+                Err(StoreError::Conflict { sequence: held })
+                    if held >= sequence && held < u64::MAX =>
+                {
+                    _ = self.sequence.fetch_max(held + 1, Ordering::Relaxed)
+                }
+                Err(error @ StoreError::Clock { .. }) => return Err(clock_error(&error)),
+                Err(error) => {
+                    return Err(Error::new(
+                        ErrorKind::NetworkUnreachable,
+                        format!("the descriptor could not be stored: {error}"),
+                    ));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! The answering end of a session: it follows the caller from path to path.
+
+use std::time::Duration;
+
+use orthant_node::Channel;
+use orthant_wire::session::{Header, Kind};
+
+use super::core::{Content, Io, PONG, Path};
+use super::listener::ListenerId;
+use super::quic::Quic;
+
+/// The most paths of one session: the current one and those that offer to replace it.
+const MAX_PATHS: usize = 6;
+/// How long a handshake may take.
+const KEEP_UNFINISHED: Duration = Duration::from_secs(20);
+/// Longer than a caller keeps an unused session, so that the caller closes it.
+const KEEP_UNUSED: Duration = Duration::from_secs(180);
+
+pub(super) struct Offered {
+    pub(super) path: Path,
+    /// The hello and our welcome, for when that was lost; kept until the caller has used the path.
+    pub(super) greeting: Option<(Vec<u8>, Vec<u8>)>,
+}
+
+pub(super) struct Answerer {
+    pub(super) listener: ListenerId,
+    /// The first is the current one.
+    paths: Vec<Offered>,
+}
+
+impl Answerer {
+    pub(super) fn new(listener: ListenerId) -> Self {
+        Self {
+            listener,
+            paths: Vec::new(),
+        }
+    }
+
+    pub(super) fn keep_unused(quic: &Quic) -> Duration {
+        if quic.is_established() {
+            KEEP_UNUSED
+        } else {
+            KEEP_UNFINISHED
+        }
+    }
+
+    pub(super) fn uses(&self, channel: Channel) -> bool {
+        self.paths
+            .iter()
+            .any(|offered| offered.path.channel == channel)
+    }
+
+    /// Adds a path. Anyone who saw a hello can repeat it, so the session stays where it is for now.
+    pub(super) fn offer(&mut self, offered: Offered) {
+        if self.paths.len() == MAX_PATHS {
+            self.paths.remove(1);
+        }
+        self.paths.push(offered);
+    }
+
+    pub(super) fn send(&mut self, io: &mut Io<'_>, datagram: &[u8]) {
+        if let Some(current) = self.paths.first_mut() {
+            current.path.send(io, datagram);
+        }
+    }
+
+    pub(super) fn receive(
+        &mut self,
+        io: &mut Io<'_>,
+        quic: &mut Quic,
+        channel: Channel,
+        header: Header,
+        datagram: Vec<u8>,
+    ) -> Option<()> {
+        let index = self
+            .paths
+            .iter()
+            .position(|offered| offered.path.channel == channel)?;
+        let offered = &mut self.paths[index];
+        if let Some((_, welcome)) = offered
+            .greeting
+            .as_ref()
+            .filter(|(hello, _)| *hello == datagram)
+        {
+            io.send(channel, welcome.clone());
+            if index == 0 {
+                offered.path.take_over(io, quic);
+            }
+            return Some(());
+        }
+        let content = offered.path.open(header, datagram)?;
+        let proves_path = header.kind == Kind::Data
+            && (offered.greeting.take().is_some() || matches!(content, Content::Ping));
+        if proves_path && index != 0 {
+            offered.path.take_over(io, quic);
+            self.paths.swap(0, index);
+        }
+        match content {
+            Content::Ping => self.send(io, PONG),
+            Content::Pong => {}
+            Content::Quic(datagram) => quic.receive(io.instant(), datagram),
+        }
+        Some(())
+    }
+}

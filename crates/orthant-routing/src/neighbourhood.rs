@@ -13,8 +13,8 @@ pub enum NeighbourChoice {
     MinDistance(Uniformity),
     /// Near peers, with the mean gap between two directions kept wide (equation 4.14).
     AverageDistance(Uniformity),
-    /// Voronoi neighbours by the midpoint test of Benshoof, Rosen and others ("A Distributed Greedy
-    /// Heuristic for Computing Voronoi Tessellations"), filled up with the nearest.
+    /// Voronoi neighbours by the midpoint test of DGVH (Rosen, "Towards a Framework for DHT
+    /// Distributed Computing"), filled up with the nearest.
     Voronoi,
 }
 

@@ -17,6 +17,7 @@ use tokio::time::Instant;
 
 use crate::descriptors::Descriptors;
 use crate::files::StateDir;
+use crate::lookup::Lookups;
 use crate::operation::Operations;
 use crate::session::{Io, Sessions};
 use crate::socket::Socket;
@@ -45,6 +46,7 @@ pub(crate) struct State {
     pub(crate) sessions: Sessions,
     pub(crate) operations: Operations,
     pub(crate) descriptors: Descriptors,
+    pub(crate) lookups: Lookups,
     pub(crate) announcer: Announcer,
     /// Wakes each service's publisher.
     pub(crate) publishers: HashMap<HostId, Arc<Notify>>,
@@ -78,6 +80,7 @@ impl State {
             state_dir,
             operations: Operations::default(),
             descriptors: Descriptors::default(),
+            lookups: Lookups::default(),
             announcer: Announcer::default(),
             publishers: HashMap::new(),
             save: Arc::default(),
@@ -161,6 +164,7 @@ impl State {
     }
 
     fn dispatch_overlay(&mut self, event: OverlayEvent) {
+        self.lookups.handle(&event);
         self.announcer.handle(&event);
     }
 }

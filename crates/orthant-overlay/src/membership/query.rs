@@ -12,8 +12,6 @@ use rand::RngExt;
 use super::MembershipEvent;
 use super::walk::{Status, Walk};
 
-/// The most queries at once. One more ends at once, having found nothing.
-const MAX_QUERIES: usize = 256;
 /// The most requests of one path, so that liars cannot keep it going.
 const MAX_REQUESTS: usize = 192;
 /// How long a request is waited for, each of the two times that it is sent.
@@ -252,6 +250,9 @@ pub struct Queries {
 }
 
 impl Queries {
+    /// The most queries at once. One more ends at once, having asked no one.
+    pub const MAX_RUNNING: usize = 256;
+
     /// The queries of a client.
     pub fn new(network: NetworkParams) -> Self {
         Self {
@@ -282,7 +283,7 @@ impl Queries {
         let (id, options) = (QueryId(self.started), options.within_range());
         self.started += 1;
         let mut paths: Vec<Walk> = (0..options.paths).map(|_| Walk::default()).collect();
-        let is_full = self.running.len() >= MAX_QUERIES;
+        let is_full = self.running.len() >= Self::MAX_RUNNING;
         let usable = |seed: &Contact| {
             !is_full && self.is_usable(&seed.id(), &target, &options) && self.network.verify(seed)
         };

@@ -1,5 +1,6 @@
 //! The public API, on real loopback sockets.
 
+mod lookups;
 mod requests;
 mod services;
 mod support;

@@ -1,0 +1,222 @@
+//! Finding the relays nearest to a key by asking around.
+
+use std::collections::HashMap;
+
+use orthant_overlay::OverlayEvent;
+use orthant_overlay::membership::{MembershipEvent, Queries, QueryId, QueryOptions};
+use orthant_routing::Profile;
+use orthant_wire::Contact;
+use tokio::sync::oneshot;
+
+use crate::operation::network_unreachable;
+use crate::shared::stopped;
+use crate::target::TargetKind;
+use crate::{Error, ErrorKind, Node, PublicKey, Result, Target};
+
+/// The most lookups and searches at once, which leaves room for the node's own join.
+const MAX_RUNNING: usize = Queries::MAX_RUNNING - 1;
+
+/// How a lookup or search runs. See [`Node::search_with`].
+///
+/// ```
+/// // Harder for hostile relays to mislead, at three times the traffic.
+/// let wary = orthant::SearchOptions::default().disjoint_paths(3).secure_tables(true);
+/// ```
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct SearchOptions {
+    parallelism: Option<usize>,
+    per_answer: Option<usize>,
+    width: Option<usize>,
+    paths: Option<usize>,
+    secure_tables: bool,
+    ignore_exact: bool,
+}
+
+impl SearchOptions {
+    /// Asks this many relays at a time while far from the key: 1 to 32.
+    pub fn parallelism(mut self, relays: usize) -> Self {
+        self.parallelism = Some(relays);
+        self
+    }
+
+    /// Has each relay name this many others: 1 to 32, and raised to the number searched for.
+    pub fn per_answer(mut self, relays: usize) -> Self {
+        self.per_answer = Some(relays);
+        self
+    }
+
+    /// Ends only when this many of the nearest relays found have been asked: 1 to 64, and raised to
+    /// the number searched for and to the parallelism. More gets round more failures.
+    pub fn width(mut self, relays: usize) -> Self {
+        self.width = Some(relays);
+        self
+    }
+
+    /// Takes this many paths, no two of which ask the same relay: 1 to 8. One honest path is enough.
+    pub fn disjoint_paths(mut self, paths: usize) -> Self {
+        self.paths = Some(paths);
+        self
+    }
+
+    /// Has every relay answer from its secure tables and its neighbours alone.
+    pub fn secure_tables(mut self, forced: bool) -> Self {
+        self.secure_tables = forced;
+        self
+    }
+
+    /// Leaves out the relay that a `node:` target names, to find those around it.
+    pub fn ignore_exact(mut self, ignored: bool) -> Self {
+        self.ignore_exact = ignored;
+        self
+    }
+
+    fn over(&self, usual: QueryOptions) -> Result<QueryOptions> {
+        let within = |name, value: Option<usize>, usual, most| match value {
+            Some(value) if !(1..=most).contains(&value) => Err(Error::new(
+                ErrorKind::InvalidInput,
+                format!("a search's {name} must be from 1 to {most}, not {value}"),
+            )),
+            value => Ok(value.unwrap_or(usual)),
+        };
+        Ok(QueryOptions {
+            count: within("count", Some(usual.count), 1, QueryOptions::MAX_COUNT)?,
+            parallelism: within(
+                "parallelism",
+                self.parallelism,
+                usual.parallelism,
+                QueryOptions::MAX_COUNT,
+            )?,
+            per_answer: within(
+                "per_answer",
+                self.per_answer,
+                usual.per_answer,
+                QueryOptions::MAX_COUNT,
+            )?,
+            width: within("width", self.width, usual.width, QueryOptions::MAX_WIDTH)?,
+            paths: within(
+                "disjoint_paths",
+                self.paths,
+                usual.paths,
+                QueryOptions::MAX_PATHS,
+            )?,
+            secure: self.secure_tables,
+            ignore_exact: self.ignore_exact,
+            ..usual
+        })
+    }
+}
+
+/// The queries that are running. One whose caller has gone still runs to its end, and counts until then.
+#[derive(Default)]
+pub(crate) struct Lookups(HashMap<QueryId, oneshot::Sender<Vec<Contact>>>);
+
+impl Lookups {
+    pub(crate) fn handle(&mut self, event: &OverlayEvent) {
+        if let OverlayEvent::Membership(MembershipEvent::QueryDone { id, nearest, .. }) = event
+            && let Some(waiter) = self.0.remove(id)
+        {
+            let _ = waiter.send(nearest.clone());
+        }
+    }
+}
+
+impl Node {
+    /// Finds the living relay nearest to a `key:` or `node:` target. It may be this node.
+    ///
+    /// **This is not anonymous, whatever the handle's route.** The node asks relays directly, so
+    /// each of them learns its IP address and the target.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> orthant::Result<()> {
+    /// use orthant::{Node, Target, Testnet};
+    ///
+    /// let testnet = Testnet::start(6).await?;
+    /// let client = Node::join(testnet.network()).await?;
+    /// let key = Target::key("weather");
+    /// let nearest = client.lookup(&key).await?;
+    /// assert_eq!(client.search(&key, 3).await?[0], nearest);
+    /// # Ok(()) }
+    /// ```
+    pub async fn lookup(&self, target: &Target) -> Result<PublicKey> {
+        self.lookup_with(target, SearchOptions::default()).await
+    }
+
+    /// A [`lookup`](Self::lookup) with other parameters. It reveals the caller likewise.
+    pub async fn lookup_with(&self, target: &Target, options: SearchOptions) -> Result<PublicKey> {
+        let found = self
+            .query(
+                target,
+                options.over(QueryOptions::lookup(Profile::Default))?,
+            )
+            .await?;
+        found
+            .into_iter()
+            .next()
+            .ok_or_else(|| Error::new(ErrorKind::NotFound, "no relay but the ignored one answers"))
+    }
+
+    /// Finds the `count` living relays nearest to a `key:` or `node:` target, nearest first: 1 to
+    /// 32, or fewer if the network has no more. This node may be among them.
+    ///
+    /// **This is not anonymous, whatever the handle's route.** The node asks relays directly, so
+    /// each of them learns its IP address and the target.
+    pub async fn search(&self, target: &Target, count: usize) -> Result<Vec<PublicKey>> {
+        self.search_with(target, count, SearchOptions::default())
+            .await
+    }
+
+    /// A [`search`](Self::search) with other parameters. It reveals the caller likewise.
+    pub async fn search_with(
+        &self,
+        target: &Target,
+        count: usize,
+        options: SearchOptions,
+    ) -> Result<Vec<PublicKey>> {
+        self.query(
+            target,
+            options.over(QueryOptions::search(Profile::Default, count))?,
+        )
+        .await
+    }
+
+    async fn query(&self, target: &Target, mut options: QueryOptions) -> Result<Vec<PublicKey>> {
+        let shared = self.shared();
+        let key = match target.kind() {
+            TargetKind::Key(key) => key,
+            TargetKind::Node(key) => shared.network.params().node_id(&key),
+            TargetKind::Service(_) => {
+                let message = "a service is near no relay; look up a key: or node: target";
+                return Err(Error::new(ErrorKind::InvalidTarget, message));
+            }
+        };
+        options.secure |= shared.config.force_secure_tables;
+        let found = self.within("asking relays for the nearest", async {
+            self.ready().await?;
+            let (waiter, done) = oneshot::channel();
+            shared.with(|state| {
+                if state.lookups.0.len() >= MAX_RUNNING {
+                    let message = format!(
+                        "{MAX_RUNNING} lookups and searches are running; wait for some to end"
+                    );
+                    return Err(Error::new(ErrorKind::Refused, message));
+                }
+                let id = state
+                    .machine
+                    .stack
+                    .overlay
+                    .query(&mut state.env, key, options);
+                state.lookups.0.insert(id, waiter);
+                Ok(())
+            })??;
+            done.await.map_err(|_| stopped())
+        });
+        match found.await? {
+            nearest if nearest.is_empty() && !options.ignore_exact => Err(network_unreachable()),
+            nearest => Ok(nearest
+                .iter()
+                .map(|relay| PublicKey(orthant_crypto::PublicKey(relay.body().key)))
+                .collect()),
+        }
+    }
+}

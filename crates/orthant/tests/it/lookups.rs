@@ -1,0 +1,54 @@
+use orthant::{ErrorKind, Identity, SearchOptions, Target};
+
+use crate::support::network;
+
+#[tokio::test]
+async fn clients_and_relays_find_the_same_nearest_relays() {
+    let (testnet, client) = network(8).await;
+    let key = Target::key("weather");
+    let all = client.search(&key, 32).await.unwrap();
+    assert_eq!(all.len(), 8);
+    let wary = SearchOptions::default()
+        .disjoint_paths(2)
+        .secure_tables(true);
+    for node in testnet.nodes().iter().chain([&client]) {
+        assert_eq!(node.lookup(&key).await.unwrap(), all[0]);
+        assert_eq!(
+            node.search_with(&key, 3, wary.clone()).await.unwrap(),
+            all[..3]
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_relay_is_found_by_its_address_only_while_it_lives() {
+    let (testnet, client) = network(4).await;
+    let relay = &testnet.nodes()[3];
+    let (address, key) = (relay.address().unwrap(), relay.public_key().unwrap());
+    assert_eq!(client.lookup(&address).await.unwrap(), key);
+    let next = client
+        .lookup_with(&address, SearchOptions::default().ignore_exact(true))
+        .await
+        .unwrap();
+    assert_ne!(next, key);
+    relay.shutdown().await;
+    assert_eq!(client.lookup(&address).await.unwrap(), next);
+}
+
+#[tokio::test]
+async fn bad_arguments_are_refused() {
+    let (_testnet, client) = network(1).await;
+    let service = Target::service(Identity::generate().public_key());
+    assert_eq!(
+        client.lookup(&service).await.unwrap_err().kind(),
+        ErrorKind::InvalidTarget
+    );
+    let error = client.search(&Target::key(""), 33).await.unwrap_err();
+    assert_eq!(
+        (error.kind(), error.to_string().as_str()),
+        (
+            ErrorKind::InvalidInput,
+            "a search's count must be from 1 to 32, not 33"
+        )
+    );
+}

@@ -4,12 +4,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use orthant_routing::{Env, Id, Random, Time};
-use orthant_wire::{ClientId, MAX_SMALL_MESSAGE, Message, Peer, Writer};
+use orthant_wire::{ClientId, Message, Peer, Writer};
 use rand::RngExt;
 
-use crate::links::{
-    FULL_BYTES, HANDSHAKE_BYTES, Links, QuickMap, SILENCE, SMALL_BYTES, VAIN_BYTES,
-};
+use crate::links::{HANDSHAKE_BYTES, Links, QuickMap, SILENCE, VAIN_BYTES, cell_bytes};
 use crate::{Population, Progress, SimNode};
 
 /// The share by which a network grows each second while it is built.
@@ -335,9 +333,7 @@ impl<N: SimNode> Simulation<N> {
                 },
             );
         };
-        let is_small = message.is_control()
-            && self.scratch.clear().value(&message).as_bytes().len() <= MAX_SMALL_MESSAGE;
-        self.bytes_sent += if is_small { SMALL_BYTES } else { FULL_BYTES };
+        self.bytes_sent += cell_bytes(message.datagram_len(&mut self.scratch));
         if self.loss == 0.0 || !self.rng.random_bool(self.loss) {
             let arrival = departure + self.population.latency(from, to);
             self.schedule(

@@ -5,7 +5,7 @@ use std::hash::{BuildHasherDefault, Hasher};
 use std::time::Duration;
 
 use orthant_routing::Time;
-use orthant_wire::{FULL_DATAGRAM, SMALL_DATAGRAM};
+use orthant_wire::SMALL_DATAGRAM;
 
 /// How long after a message to a silent peer the sender is told so.
 pub(crate) const SILENCE: Duration = Duration::from_secs(1);
@@ -14,13 +14,21 @@ pub(crate) const HANDSHAKE_BYTES: u64 = 86 + 91 + 277 + 2 * SMALL_BYTES;
 /// The most that a message to a silent peer costs: five pings and eight initiations.
 pub(crate) const VAIN_BYTES: u64 = 5 * SMALL_BYTES + 8 * 86;
 /// A small cell, such as a ping or a pong.
-pub(crate) const SMALL_BYTES: u64 = SMALL_DATAGRAM as u64;
-/// A full cell, with the ping and pong that a real link adds to it at most.
-pub(crate) const FULL_BYTES: u64 = FULL_DATAGRAM as u64 + 2 * SMALL_BYTES;
+const SMALL_BYTES: u64 = SMALL_DATAGRAM as u64;
 /// How long an unused link between relays lasts.
 const IDLE: Duration = Duration::from_secs(180);
 /// How long a link's keys last.
 const REKEY: Duration = Duration::from_secs(600);
+
+/// What a datagram costs. A real link adds at most a ping and a pong to a full one; the model always does.
+pub(crate) fn cell_bytes(datagram_len: usize) -> u64 {
+    datagram_len as u64
+        + if datagram_len > SMALL_DATAGRAM {
+            2 * SMALL_BYTES
+        } else {
+            0
+        }
+}
 
 /// Keys here are random or are host numbers, so one multiplication spreads them.
 #[derive(Default)]

@@ -36,9 +36,9 @@ impl Message {
         matches!(self, Self::Membership(_))
     }
 
-    /// The size of the datagram that carries it.
-    pub fn datagram_len(&self) -> usize {
-        if self.is_control() && self.encode().len() <= MAX_SMALL_MESSAGE {
+    /// The size of the datagram that carries it. `scratch` is overwritten.
+    pub fn datagram_len(&self, scratch: &mut Writer) -> usize {
+        if self.is_control() && scratch.clear().value(self).as_bytes().len() <= MAX_SMALL_MESSAGE {
             SMALL_DATAGRAM
         } else {
             FULL_DATAGRAM

@@ -87,6 +87,9 @@ impl Membership {
         if earlier.is_some_and(|index| self.probes.bids[index].1 <= score)
             || self.probes.pending.iter().any(outbid)
             || (self.probes.has_failed(&id) && !self.tables.is_active(&id))
+            || !self
+                .tables
+                .allows_secure(slot, &Watched::new(contact.clone(), env.now))
             || !self.network.verify(&contact)
         {
             return;
@@ -198,6 +201,10 @@ impl Membership {
         match probe.purpose {
             Purpose::Regular if is_mixed && self.tables.get(&id).is_none() => {
                 self.probe(env, probe.contact, Purpose::Measure)
+            }
+            // Only the limit on its prefix keeps it out. The next recovery should try someone else.
+            Purpose::Regular if self.tables.get(&id).is_none() && self.tables.wants(&id) => {
+                self.probes.note_failure(env.now, &id)
             }
             Purpose::Heal => self.rejoin_through(env, relay.clone()),
             _ => {}

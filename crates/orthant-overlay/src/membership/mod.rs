@@ -6,6 +6,7 @@ mod config;
 mod join;
 mod keepalive;
 mod query;
+mod query_options;
 mod recovery;
 mod walk;
 
@@ -17,7 +18,8 @@ use orthant_wire::membership::MembershipMessage;
 use orthant_wire::{Contact, Peer};
 
 pub use config::{JoinMethod, MembershipConfig, Recovery};
-pub use query::{Queries, QueryId, QueryKind, QueryOptions};
+pub use query::{Queries, QueryId};
+pub use query_options::{QueryKind, QueryOptions};
 
 use admission::Probes;
 use join::Joining;
@@ -140,18 +142,6 @@ impl Membership {
         self.tables
             .next_hop(env, target, state, options)
             .map(|peer| peer.contact.clone())
-    }
-
-    /// Up to `count` peers that would each do as the next hop, best first.
-    pub fn best_hops(
-        &self,
-        target: &Id,
-        state: &mut RouteState,
-        options: &HopOptions,
-        count: usize,
-    ) -> Vec<Contact> {
-        let hops = self.tables.best_hops(target, state, options, count);
-        hops.into_iter().map(|peer| peer.contact.clone()).collect()
     }
 
     /// Applies the rule of Olszak's equation 8.1 to an anonymous message that starts here.

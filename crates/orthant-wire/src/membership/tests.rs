@@ -95,7 +95,11 @@ fn every_message_fits_its_cell_and_reads_back() {
         (full_messages(), FULL_DATAGRAM),
     ] {
         for message in messages.into_iter().map(Message::Membership) {
-            assert_eq!(message.datagram_len(), datagram, "{message:?}");
+            assert_eq!(
+                message.datagram_len(&mut Writer::default()),
+                datagram,
+                "{message:?}"
+            );
             assert_eq!(Message::decode(&message.encode()), Ok(message));
         }
     }

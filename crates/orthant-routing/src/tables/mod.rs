@@ -1,15 +1,13 @@
 //! The peers that a node keeps, and the rules by which one enters or leaves (Olszak §4.2, §4.5, §8.1).
 
+mod seating;
+
 use std::time::Duration;
 
 use crate::neighbourhood::{Neighbourhood, Verdict};
-use crate::{Env, Id, RoutingConfig, Scorer, Selection, Slot};
+use crate::{Env, Id, RoutingConfig, Scorer, Slot};
 
-/// What the tables need to know of a peer beside its ID.
-pub trait TablePeer {
-    /// Whether the two peers have an address in the same IP prefix.
-    fn shares_prefix(&self, other: &Self) -> bool;
-}
+pub use seating::{Admission, TablePeer};
 
 /// The three sets that a peer can be in, each filled without regard to the others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -137,11 +135,6 @@ impl<P> Tables<P> {
     pub fn is_active(&self, id: &Id) -> bool {
         self.index_of(id)
             .is_some_and(|index| self.places[index].is_active())
-    }
-
-    /// The smoothed round-trip time of a peer, once measured.
-    pub fn round_trip(&self, id: &Id) -> Option<Duration> {
-        Duration::try_from_secs_f32(self.records[self.index_of(id)?].round_trip).ok()
     }
 
     /// Adds a measurement to a peer's round-trip time.
@@ -333,155 +326,5 @@ impl<P> Tables<P> {
         self.places.swap_remove(index);
         self.slot_numbers.swap_remove(index);
         self.records.swap_remove(index).peer
-    }
-}
-
-/// What became of an offer.
-#[derive(Debug)]
-pub struct Admission<P> {
-    /// Whether the peer was in no table before and is in one now.
-    pub added: bool,
-    /// Peers that it displaced from their last table.
-    pub evicted: Vec<P>,
-}
-
-impl<P: TablePeer> Tables<P> {
-    /// Offers a peer that has answered to the regular tables and the neighbourhood set.
-    pub fn offer(&mut self, id: Id, peer: P, round_trip: Option<Duration>) -> Admission<P> {
-        self.admit(id, peer, |tables, index| {
-            if let Some(sample) = round_trip {
-                tables.record_round_trip(&id, sample);
-            }
-            tables.seat_regular(index);
-            tables.seat_neighbour(index);
-        })
-    }
-
-    /// Offers a peer that has answered to the secure tables, with its score from [`Tables::secure_bid`].
-    pub fn offer_secure(&mut self, id: Id, peer: P, score: u64) -> Admission<P> {
-        self.admit(id, peer, |tables, index| {
-            let slot = tables.places[index].slot;
-            let score = tables.scorer.rescore(&tables.own, slot, &id, score);
-            if tables.wins_secure_seat(&id, slot, score)
-                && tables.seat(Table::Secure, index, tables.seated(Table::Secure, slot))
-            {
-                tables.records[index].secure_score = score;
-            }
-        })
-    }
-
-    /// Drops a peer from every table. Peers that are kept already take the seats that it leaves.
-    pub fn remove(&mut self, id: &Id) -> Option<P> {
-        let index = self.index_of(id)?;
-        let place = self.places[index];
-        let peer = self.take(index);
-        if place.is_in(Table::Neighbourhood) {
-            self.neighbourhood.remove(id);
-            self.neighbours_lost += 1;
-        }
-        let heir = self.find_in(place.slot, Place::is_active);
-        if let Some(heir) = heir.filter(|_| place.is_in(Table::Regular)) {
-            self.seat(Table::Regular, heir, None);
-        }
-        Some(peer)
-    }
-
-    /// Offers every active peer to the neighbourhood set again, and returns those that this displaces.
-    pub fn refill_neighbourhood(&mut self) -> Vec<P> {
-        for index in 0..self.places.len() {
-            if self.places[index].is_active() {
-                self.seat_neighbour(index);
-            }
-        }
-        self.take_unseated()
-    }
-
-    fn admit(&mut self, id: Id, peer: P, seat: impl FnOnce(&mut Self, usize)) -> Admission<P> {
-        let known = self.index_of(&id);
-        let refused = Admission {
-            added: false,
-            evicted: Vec::new(),
-        };
-        let Some(index) = known.or_else(|| self.push(id, peer)) else {
-            return refused;
-        };
-        seat(self, index);
-        if self.places[index].flags & ANY_TABLE == 0 {
-            self.take(index);
-            return refused;
-        }
-        Admission {
-            added: known.is_none(),
-            evicted: self.take_unseated(),
-        }
-    }
-
-    fn take_unseated(&mut self) -> Vec<P> {
-        let mut unseated = Vec::new();
-        while let Some(index) = self
-            .places
-            .iter()
-            .position(|place| place.flags & ANY_TABLE == 0)
-        {
-            unseated.push(self.take(index));
-        }
-        unseated
-    }
-
-    fn seat_regular(&mut self, index: usize) {
-        let slot = self.places[index].slot;
-        let sitting = self.seated(Table::Regular, slot);
-        if sitting != Some(index)
-            && (self.is_vacant(slot)
-                || sitting.is_some_and(|sitting| self.outranks(index, sitting)))
-        {
-            self.seat(Table::Regular, index, sitting);
-        }
-    }
-
-    fn outranks(&self, challenger: usize, sitting: usize) -> bool {
-        let Selection::Mixed(weights) = self.config.selection else {
-            return false;
-        };
-        let quality = |index: usize| {
-            let record = &self.records[index];
-            weights.quality(&self.config.liveness, record.liveness, record.round_trip)
-        };
-        // False while either round-trip time is unmeasured.
-        quality(challenger) > quality(sitting)
-    }
-
-    fn seat_neighbour(&mut self, index: usize) {
-        let place = self.places[index];
-        if place.is_in(Table::Neighbourhood) {
-            return;
-        }
-        let verdict = self.neighbourhood.verdict(&place.id);
-        let loser = match verdict {
-            Verdict::Refuse => return,
-            Verdict::Add => None,
-            Verdict::Replace(loser) => self.index_of(&loser),
-        };
-        if self.seat(Table::Neighbourhood, index, loser) {
-            self.neighbourhood.apply(place.id, verdict);
-        }
-    }
-
-    /// Gives a peer the seat of `loser`, unless that would break the limit on its IP prefix.
-    fn seat(&mut self, table: Table, index: usize, loser: Option<usize>) -> bool {
-        if let Some(limit) = self.config.prefix_limit {
-            let peer = self.peer_at(index);
-            let alike = (0..self.places.len())
-                .filter(|&other| Some(other) != loser && self.places[other].is_in(table))
-                .filter(|&other| self.peer_at(other).shares_prefix(peer));
-            if alike.count() >= limit {
-                return false;
-            }
-        }
-        if let Some(loser) = loser {
-            self.places[loser].flags &= !(table as u8);
-        }
-        self.places[index].flags |= table as u8;
-        true
     }
 }

@@ -2,11 +2,21 @@
 
 #![forbid(unsafe_code)]
 
+mod daemon;
+mod demo;
 mod failure;
+mod join;
 mod keys;
 mod logs;
+mod proxy;
+mod relay;
+mod request;
+mod runtime;
+mod serve;
 mod sim;
+mod status;
 mod stdio;
+mod values;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -37,6 +47,22 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Make an anonymous request on a loopback network, and show what each relay could see
+    Demo(demo::DemoArgs),
+    /// Run a network of echoing relays on loopback, to try the other commands on
+    Testnet(relay::TestnetArgs),
+    /// Run a relay, which joins a network or founds one
+    Node(relay::NodeArgs),
+    /// Send standard input to a target, and print the reply
+    Request(request::RequestArgs),
+    /// Host a hidden service
+    Serve(serve::ServeArgs),
+    /// Run a SOCKS5 proxy to hidden services
+    Socks(proxy::SocksArgs),
+    /// Lead a local TCP port to one target
+    Forward(proxy::ForwardArgs),
+    /// Ask a running command how it is doing
+    Status(status::StatusArgs),
     /// Make a key file, never over an existing file, and print its public key
     Keygen(keys::KeyArgs),
     /// Print the public key of a key file
@@ -55,11 +81,22 @@ enum Command {
 
 impl Command {
     fn keeps_running(&self) -> bool {
-        false
+        matches!(
+            self,
+            Self::Testnet(_) | Self::Node(_) | Self::Serve(_) | Self::Socks(_) | Self::Forward(_)
+        )
     }
 
     fn run(self) -> Outcome {
         match self {
+            Self::Demo(args) => demo::run(args),
+            Self::Testnet(args) => relay::testnet(args),
+            Self::Node(args) => relay::node(args),
+            Self::Request(args) => request::run(args),
+            Self::Serve(args) => serve::run(args),
+            Self::Socks(args) => proxy::socks(args),
+            Self::Forward(args) => proxy::forward(args),
+            Self::Status(args) => status::run(args),
             Self::Keygen(args) => keys::keygen(args),
             Self::Id(args) => keys::id(args),
             Self::Sim(args) => sim::run(args),

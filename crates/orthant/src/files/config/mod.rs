@@ -84,7 +84,7 @@ impl Default for Config {
             next_hop: NextHop::default(),
             force_secure_tables: false,
             advertise: Vec::new(),
-            storage_quota: 256 << 20,
+            storage_quota: 64 << 20,
             refuse_registered_routes: false,
             refuse_anonymous_routes: false,
             ignore_exact_matches: false,

@@ -1,0 +1,14 @@
+//! Tests of the `orthant` command, with real processes on loopback.
+//!
+//! They are sized for CI. `scripts/full_size.py` runs the heavy ones at full size.
+
+mod commands;
+mod failures;
+mod files;
+mod harness;
+mod recovery;
+mod requests;
+mod services;
+#[cfg(unix)]
+mod signals;
+mod tcp;

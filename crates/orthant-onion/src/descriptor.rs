@@ -14,7 +14,7 @@ use rand::RngExt;
 /// The descriptor moves to new keys this often, in seconds.
 const PERIOD: u64 = 86_400;
 /// How many keys it is stored under in each period.
-pub const REPLICAS: u8 = 2;
+pub const REPLICAS: usize = 2;
 /// How long holders keep it.
 pub const LIFETIME: Duration = Duration::from_secs(3 * 3600);
 /// The client list is padded with decoys to a multiple of this.
@@ -37,7 +37,7 @@ pub fn labels_to_read(service: &PublicKey, unix_time: u64) -> Vec<Vec<u8>> {
     let [a, b, c, ..] = hash("orthant v1 period offset", &[&service.0]);
     let period =
         unix_time.saturating_add(u64::from_be_bytes([0, 0, 0, 0, 0, a, b, c]) % PERIOD) / PERIOD;
-    (0..REPLICAS)
+    (0..REPLICAS as u8)
         .map(|replica| [b"descriptor", &period.to_be_bytes()[..], &[replica]].concat())
         .collect()
 }

@@ -15,6 +15,8 @@ mod owner;
 mod path;
 mod pinned;
 mod relay;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 
@@ -29,8 +31,8 @@ use crate::output::Output;
 pub use crate::output::{OnionEvent, Outgoing, Visitor};
 use crate::owner::Owner;
 pub use crate::owner::{MAX_TUNNELS, Purpose};
-pub use crate::path::PathError;
-pub use crate::pinned::MAX_PINNED;
+pub use crate::path::{PathError, Paths, Wish};
+pub use crate::pinned::{DISTRUST_AT, FAILURE_WEIGHT, MAX_PINNED, SUCCESS_WEIGHT};
 use crate::relay::Relay;
 pub use crate::relay::{
     HopUse, HopView, MAX_CIRCUITS, MAX_CIRCUITS_PER_CLIENT, MAX_CIRCUITS_PER_RELAY, MAX_VISITORS,

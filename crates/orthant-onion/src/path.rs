@@ -48,13 +48,13 @@ pub enum PathError {
 
 /// What a path must look like.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Wish<'a> {
+pub struct Wish<'a> {
     /// The second hop comes from the pinned set.
-    pub(crate) for_service: bool,
+    pub for_service: bool,
     /// The gateway that will follow the last hop.
-    pub(crate) gateway: Option<&'a Contact>,
+    pub gateway: Option<&'a Contact>,
     /// Relays to leave out if others will do.
-    pub(crate) rather_not: &'a [Id],
+    pub rather_not: &'a [Id],
 }
 
 /// A uniformly random relay among those that `accept` passes.
@@ -100,7 +100,8 @@ fn can_link(a: &Contact, b: &Contact) -> bool {
         .any(|address| has_family(b, address.is_ipv4()))
 }
 
-pub(crate) struct Paths {
+/// One node's guards and pinned hops, and the paths that it draws through them.
+pub struct Paths {
     config: OnionConfig,
     rules: Rules,
     guards: PinnedSet,
@@ -112,7 +113,8 @@ pub(crate) struct Paths {
 }
 
 impl Paths {
-    pub(crate) fn new(
+    /// No guards yet. A relay passes its `own` contact, which no path may hold.
+    pub fn new(
         now: Time,
         config: OnionConfig,
         network: &NetworkParams,
@@ -132,7 +134,8 @@ impl Paths {
         }
     }
 
-    pub(crate) fn choose(
+    /// The relays of a new circuit, the guard first.
+    pub fn choose(
         &mut self,
         env: &mut Env,
         relays: &dyn Relays,
@@ -224,7 +227,7 @@ impl Paths {
         }
     }
 
-    /// Notes a guard's answer. False if it only stood in during an outage of ours, and is not to be used.
+    /// Notes a guard's answer. True if it ends an outage of ours, during which stand-ins were tried.
     pub(crate) fn guard_answered(&mut self, now: Time, id: Id) -> bool {
         self.guards.answered(id);
         let outage = self
@@ -233,9 +236,10 @@ impl Paths {
             .is_some_and(|since| now.since(since) >= OUTAGE_AFTER);
         if outage {
             self.avoided_until.clear();
-            self.second_hops.forgive_all(id);
+            self.second_hops.forgive_all();
+ self.guards.forgive_all();
         }
-        !(outage && self.guards.forgive_all(id))
+ outage
     }
 
     /// Notes that a circuit could not be extended to a relay.
@@ -257,7 +261,7 @@ impl Paths {
     }
 
     /// Ages the pinned sets. Call it when a relay was heard: time without a network does not count.
-    pub(crate) fn note_uptime(&mut self, now: Time) {
+    pub fn note_uptime(&mut self, now: Time) {
         if now.since(self.aged) >= AGE_EVERY {
             self.aged = now;
             self.guards.age(AGE_EVERY.as_secs() as u32);

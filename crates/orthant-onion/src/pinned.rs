@@ -13,10 +13,13 @@ use crate::Relays;
 /// The most relays that a set ever holds, however many of them fail.
 pub const MAX_PINNED: usize = 12;
 /// A guard is distrusted once its circuits' failures outweigh their successes by this much.
-const DISTRUST_AT: u8 = 50;
-const FAILURE_WEIGHT: u8 = 10;
-/// So a guard is kept only while more than 62% of its circuits work.
-const SUCCESS_WEIGHT: u8 = 6;
+///
+/// A lower mark would let hostile middle and last hops wear out honest guards.
+pub const DISTRUST_AT: u8 = 70;
+/// What a failed circuit adds.
+pub const FAILURE_WEIGHT: u8 = 10;
+/// What a working one takes off, so that a guard is kept only while over 62% of its circuits work.
+pub const SUCCESS_WEIGHT: u8 = 6;
 const FIRST_RETRY: Duration = Duration::from_secs(10);
 const LONGEST_RETRY: Duration = Duration::from_secs(600);
 const DAY: u32 = 86_400;
@@ -205,15 +208,11 @@ impl PinnedSet {
         }
     }
 
-    /// Forgets every miss, as the fault was ours. True if `answering` is only a stand-in.
-    pub(crate) fn forgive_all(&mut self, answering: Id) -> bool {
+    /// Forgets every miss, as the fault was ours.
+    pub(crate) fn forgive_all(&mut self) {
         for member in &mut self.members {
             (member.misses, member.retry_at) = (0, Time::ZERO);
         }
-        self.members
-            .iter()
-            .skip(self.usual_len())
-            .any(|member| member.contact.id() == answering)
     }
 
     /// Counts a circuit through a guard for or against it. True if that ended our trust in it.

@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use orthant_crypto::{Identity, PublicKey};
-use orthant_onion::{GATEWAYS, HostId, Purpose, descriptor};
+use orthant_onion::descriptor::{self, REPLICAS};
+use orthant_onion::{GATEWAYS, HostId, Purpose};
 use orthant_store::{Author, Operation, Reach, StoreError};
 use rand::RngExt;
 use tokio::sync::{Notify, watch};
@@ -14,7 +15,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::descriptors::clock_error;
 use crate::operation::operate;
-use crate::shared::Shared;
+use crate::shared::{Shared, State, stopped};
 use crate::{Error, ErrorKind, Result, Route};
 
 /// Seconds between two publications when nothing changes, drawn at random.
@@ -27,6 +28,12 @@ const PUT_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// `None` until the first publication ends; then how the last one went.
 pub(crate) type Published = watch::Receiver<Option<Result<()>>>;
+
+enum Stored {
+    Everywhere,
+    /// Every client can find a replica, but not each one: some holders are down, or hostile.
+    Enough,
+}
 
 pub(crate) struct Publisher {
     pub(crate) shared: Arc<Shared>,
@@ -65,7 +72,7 @@ impl Publisher {
         let mut retry = FIRST_RETRY;
         loop {
             let outcome = self.publish().await;
-            let pause = if outcome.is_ok() {
+            let pause = if matches!(outcome, Ok(Stored::Everywhere)) {
                 retry = FIRST_RETRY;
                 Duration::from_secs(
                     self.shared
@@ -81,15 +88,15 @@ impl Publisher {
                     "a service cannot publish its descriptor, and keeps trying: {error}"
                 );
             }
-            report.send_replace(Some(outcome));
+            report.send_replace(Some(outcome.map(drop)));
             let _ = timeout(pause, self.gateways_changed.notified()).await;
         }
     }
 
     /// Stores the current gateways under every label, starting over if they change meanwhile.
-    async fn publish(self: &Arc<Self>) -> Result<()> {
+    async fn publish(self: &Arc<Self>) -> Result<Stored> {
         let since = Instant::now();
-        let gateways = |state: &crate::shared::State| state.machine.stack.onion.gateways(self.host);
+        let gateways = |state: &State| state.machine.stack.onion.gateways(self.host);
         'publish: loop {
             self.shared
                 .until(|state| {
@@ -116,15 +123,22 @@ impl Publisher {
             self.sequence.fetch_max(unix_time, Ordering::Relaxed);
             // Each label has its own circuit, so that no relay sees two of them together.
             let mut puts = JoinSet::new();
-            for label in descriptor::labels_to_write(&self.identity.public(), unix_time) {
-                puts.spawn(timeout(PUT_TIMEOUT, self.clone().put(label, value.clone())));
+            let labels = descriptor::labels_to_write(&self.identity.public(), unix_time);
+            let mut periods_stored = vec![false; labels.len() / REPLICAS];
+            for (index, label) in labels.into_iter().enumerate() {
+                let put = timeout(PUT_TIMEOUT, self.clone().put(label, value.clone()));
+                let timed_out = |_| Error::new(ErrorKind::Timeout, "storing the descriptor timed out");
+                puts.spawn(async move { put.await.map_err(timed_out)?.map(|()| index / REPLICAS) });
             }
-            let mut outcome = Ok(());
+            let mut outcome = Ok(Stored::Everywhere);
             loop {
                 tokio::select! {
                     put = puts.join_next() => match put {
-                        Some(Ok(Ok(stored))) => outcome = outcome.and(stored),
-                        Some(_) => outcome = outcome.and(Err(Error::new(ErrorKind::Timeout, "storing the descriptor timed out"))),
+                        Some(put) => match put.map_err(|_| stopped())? {
+                            Ok(period) => periods_stored[period] = true,
+                            Err(error) => outcome = Err(error),
+                        },
+                        None if outcome.is_err() && !periods_stored.contains(&false) => return Ok(Stored::Enough),
                         None => return outcome,
                     },
                     () = self.gateways_changed.notified() => {

@@ -46,6 +46,7 @@ pub(super) struct Circuit {
     waiting: Option<Waiting>,
     round_trip: Duration,
     last_sent: Time,
+    last_heard: Time,
     pub(super) started: Time,
     pub(super) for_service: bool,
     /// The tunnel that it serves or is being built for. Without one it is a spare.
@@ -70,6 +71,7 @@ impl Circuit {
             waiting: None,
             round_trip: Duration::ZERO,
             last_sent: now,
+            last_heard: now,
             started: now,
             for_service,
             tunnel,
@@ -89,6 +91,11 @@ impl Circuit {
     /// Whether it is built, unused, and not under doubt.
     pub(super) fn is_ready_spare(&self) -> bool {
         self.tunnel.is_none() && self.waiting.is_none()
+    }
+
+    /// Whether we were frozen for so long that its relays may have given up on it.
+    pub(super) fn was_neglected(&self, now: Time) -> bool {
+        now.since(self.last_heard) > KEEPALIVE * 3
     }
 
     /// Whether no question has had to be repeated.
@@ -189,9 +196,10 @@ impl Circuit {
     }
 
     /// The command in a backward cell, if the last hop sent it.
-    pub(super) fn open(&mut self, cell: &mut Cell) -> Option<Command> {
+    pub(super) fn open(&mut self, now: Time, cell: &mut Cell) -> Option<Command> {
         let origin = open_backward(&mut self.layers, cell).ok()?;
         (origin + 1 == self.layers.len()).then_some(())?;
+        self.last_heard = now;
         self.waiting
             .take_if(|waiting| matches!(waiting.question, Question::Echo));
         Command::from_cell(cell).ok()

@@ -63,7 +63,7 @@ impl Owner {
             }
             None => {
                 self.doubt_spares(env, out);
-                circuit.on_trial.is_some()
+                (circuit.on_trial.is_some() || circuit.tunnel.is_none()) && !circuit.was_neglected(env.now)
             }
         };
         if counts && self.paths.judge_guard(guard, false) {

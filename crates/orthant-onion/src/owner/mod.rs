@@ -123,8 +123,9 @@ impl Owner {
             .and_then(|circuit| self.circuits.remove(&circuit))
         {
             circuit.close(out);
-            if circuit.on_trial.is_some() && circuit.is_answering() {
-                self.paths.judge_guard(circuit.path[0].id(), true);
+            if circuit.on_trial.is_some() {
+                // Stalling a circuit until its user gives up on it is as good as killing it.
+                self.paths.judge_guard(circuit.path[0].id(), circuit.is_answering());
             }
         }
     }
@@ -178,7 +179,7 @@ impl Owner {
         cell: &mut Cell,
     ) -> Option<()> {
         let circuit = self.circuits.get_mut(&id)?;
-        let command = circuit.open(cell)?;
+        let command = circuit.open(env.now, cell)?;
         if circuit.trial_is_over(env.now) {
             self.paths.judge_guard(circuit.path[0].id(), true);
         }
@@ -254,8 +255,10 @@ impl Owner {
         }
         let relay = circuit.path[circuit.hops() - 1].id();
         self.paths.reached(relay);
-        if circuit.hops() == 1 && !self.paths.guard_answered(env.now, relay) {
-            self.fail(env, out, id, Fault::Unwanted);
+        if circuit.hops() == 1 && self.paths.guard_answered(env.now, relay) {
+            for id in self.circuits_where(|circuit| !circuit.is_built()) {
+                self.fail(env, out, id, Fault::Unwanted);
+            }
         } else if circuit.is_built() {
             self.built(env, out, id);
         } else {

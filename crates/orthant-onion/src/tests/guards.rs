@@ -1,0 +1,81 @@
+use std::collections::BTreeSet;
+
+use super::*;
+
+/// Uses a circuit and closes it; gives its path.
+fn use_once(net: &mut Net, client: usize, purpose: Purpose) -> Vec<usize> {
+    let (tunnel, path) = net.tunnel(client, purpose);
+    net.nodes[client].close_tunnel(tunnel);
+    path
+}
+
+#[test]
+fn one_guard_is_used_and_survives_a_restart() {
+    let mut net = Net::new(30, 30);
+    let client = net.add_client(OnionConfig::default());
+    let guards: BTreeSet<usize> = (0..20).map(|_| use_once(&mut net, client, Purpose::Overlay)[0]).collect();
+    let stored = net.nodes[client].save_guards();
+    let restarted = net.add_client(OnionConfig::default());
+    assert!(net.nodes[restarted].restore_guards(&stored[..stored.len() - 1]).is_err());
+    net.nodes[restarted].restore_guards(&stored).unwrap();
+    assert_eq!(guards, [use_once(&mut net, restarted, Purpose::Overlay)[0]].into());
+}
+
+#[test]
+fn a_service_keeps_to_four_second_hops_only_while_they_are_pinned() {
+    for (pin_second_hops, expected) in [(true, 1..=4), (false, 10..=30)] {
+        let mut net = Net::new(30, 30);
+        let host = net.add_client(OnionConfig { pin_second_hops, ..OnionConfig::default() });
+        let seconds: BTreeSet<usize> = (0..40).map(|_| use_once(&mut net, host, Purpose::Publish)[1]).collect();
+        assert!(expected.contains(&seconds.len()), "{seconds:?}");
+    }
+}
+
+#[test]
+fn a_guard_that_kills_circuits_is_dropped_only_while_path_bias_is_tracked() {
+    for track_path_bias in [true, false] {
+        let mut net = Net::new(30, 30);
+        let client = net.add_client(OnionConfig { track_path_bias, ..OnionConfig::default() });
+        let hostile = use_once(&mut net, client, Purpose::Overlay)[0];
+        let mut kills = 0;
+        while kills < 20 && net.tunnel(client, Purpose::Overlay).1[0] == hostile {
+            let owner = net.peer(client);
+            net.nodes[hostile].peer_lost(&mut net.env, &owner);
+            net.settle();
+            kills += 1;
+        }
+        assert_eq!(kills, if track_path_bias { DISTRUST_AT / FAILURE_WEIGHT } else { 20 });
+    }
+}
+
+#[test]
+fn a_dead_guard_is_passed_over_and_taken_back() {
+    let mut net = Net::new(30, 30);
+    let client = net.add_client(OnionConfig::default());
+    let first = use_once(&mut net, client, Purpose::Overlay)[0];
+    net.dead.push(first);
+    assert_ne!(use_once(&mut net, client, Purpose::Overlay)[0], first);
+    net.run_for(5);
+    net.dead.clear();
+    net.run_for(600);
+    assert_eq!(use_once(&mut net, client, Purpose::Overlay)[0], first);
+}
+
+#[test]
+fn our_own_outage_keeps_the_guard_and_bounds_the_set() {
+    for outage in [20, 47, 1800] {
+        let mut net = Net::new(30, 30);
+        let client = net.add_client(OnionConfig::default());
+        net.nodes[client].build_ahead(net.env.now);
+        let first = use_once(&mut net, client, Purpose::Overlay)[0];
+        net.run_for(1);
+        net.dead.push(client);
+        net.run_for(20 + outage);
+        net.dead.clear();
+        net.run_for(30);
+        assert!(net.nodes[client].all_guards().len() <= MAX_PINNED);
+        for _ in 0..5 {
+            assert_eq!(use_once(&mut net, client, Purpose::Overlay)[0], first, "after {outage} s");
+        }
+    }
+}

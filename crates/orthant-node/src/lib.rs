@@ -17,3 +17,4 @@ mod view;
 pub use channel::{Channel, ChannelError, Way};
 pub use machine::Machine;
 pub use stack::{Event, Outgoing, Stack, StackConfig};
+pub use view::ViewAsRelays;

@@ -13,7 +13,8 @@ const REFRESH_EVERY: std::ops::Range<u64> = 600..1200;
 /// How long a refresh keeps its circuit.
 const REFRESH_FOR: Duration = Duration::from_secs(120);
 
-pub(crate) struct ViewAsRelays<'a>(pub(crate) &'a RelayView);
+/// A relay view, to draw paths from.
+pub struct ViewAsRelays<'a>(pub &'a RelayView);
 
 impl Relays for ViewAsRelays<'_> {
     fn count(&self) -> usize {

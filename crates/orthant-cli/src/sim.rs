@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Subcommand, ValueEnum};
 use indicatif::{ProgressBar, ProgressStyle};
 use orthant_sim::{
-    Profile, Progress, Report, Setup, SimError, churn, compare, lookup, partition, resilience,
+    Profile, Progress, Report, Setup, SimError, anonymity, droppers, eclipse, churn, compare, lookup, partition, resilience,
     storage,
 };
 
@@ -137,6 +137,45 @@ enum Scenario {
         #[arg(long, value_name = "N", default_value_t = churn::Options::default().tries)]
         tries: u8,
     },
+    /// Share of honest nodes' tables and views that colluding nodes take
+    Eclipse {
+        /// Shares of nodes that are hostile
+        #[arg(long, value_name = "SHARES", value_delimiter = ',', default_values_t = eclipse::Options::default().hostile)]
+        hostile: Vec<f64>,
+        /// Rounds in which every hostile node is offered to a victim's secure tables
+        #[arg(long, value_name = "N", default_value_t = eclipse::Options::default().repeats)]
+        repeats: usize,
+    },
+    /// Messages delivered past colluding nodes that drop all they should carry
+    Droppers {
+        /// Shares of nodes that are hostile
+        #[arg(long, value_name = "SHARES", value_delimiter = ',', default_values_t = droppers::Options::default().hostile)]
+        hostile: Vec<f64>,
+        /// Times that a message may be sent
+        #[arg(long, value_name = "COUNTS", value_delimiter = ',', default_values_t = droppers::Options::default().tries)]
+        tries: Vec<u8>,
+        /// Messages for each row and kind of route
+        #[arg(long, value_name = "N", default_value_t = droppers::Options::default().routes)]
+        routes: usize,
+    },
+    /// How often hostile nodes can name a sender
+    Anonymity {
+        /// Shares of nodes that are hostile
+        #[arg(long, value_name = "SHARES", value_delimiter = ',', default_values_t = anonymity::Options::default().hostile)]
+        hostile: Vec<f64>,
+        /// How requests travel: anonymous or onion
+        #[arg(long, value_name = "NAMES", value_delimiter = ',', default_values_t = anonymity::Options::default().route)]
+        route: Vec<anonymity::Route>,
+        /// What hostile nodes do: passive or active
+        #[arg(long, value_name = "NAMES", value_delimiter = ',', default_values_t = anonymity::Options::default().adversary)]
+        adversary: Vec<anonymity::Adversary>,
+        /// Requests for each row
+        #[arg(long, value_name = "N", default_value_t = anonymity::Options::default().requests)]
+        requests: usize,
+        /// Let every anonymous request fall in an epoch of its own, the worst case for repeated requests
+        #[arg(long)]
+        fresh_epochs: bool,
+    },
     /// Other overlays beside HyCube, with the same IDs, latencies, failures and routes
     Compare {
         /// Overlays to run
@@ -248,6 +287,18 @@ impl Scenario {
                 };
                 churn::run(setup(churn::DEFAULT_NODES), &options, progress)
             }
+            Self::Eclipse { hostile, repeats } => {
+ let options = eclipse::Options { hostile, repeats };
+ eclipse::run(setup(eclipse::DEFAULT_NODES), &options, progress)
+ }
+            Self::Droppers { hostile, tries, routes } => {
+ let options = droppers::Options { hostile, tries, routes };
+ droppers::run(setup(droppers::DEFAULT_NODES), &options, progress)
+ }
+            Self::Anonymity { hostile, route, adversary, requests, fresh_epochs } => {
+ let options = anonymity::Options { hostile, route, adversary, requests, fresh_epochs };
+ anonymity::run(setup(anonymity::DEFAULT_NODES), &options, progress)
+ }
             Self::Compare {
                 geometry,
                 failed,

@@ -107,6 +107,8 @@ pub struct SendSpec {
     pub timeout: Duration,
     /// Let applications on the way change it. Such a message cannot be acknowledged.
     pub steerable: bool,
+    /// Takes up a send that has ended, from this rung on, so that the target sees a duplicate.
+    pub resends: Option<(SendId, u8)>,
 }
 
 impl SendSpec {
@@ -123,6 +125,7 @@ impl SendSpec {
             tries: 4,
             timeout: Duration::from_secs(2),
             steerable: false,
+            resends: None,
         }
     }
 }
@@ -144,6 +147,8 @@ pub struct Received {
     pub sender: Option<Id>,
     /// The hops between relays that an open route took.
     pub hops: Option<u8>,
+    /// The rung of the retry ladder by which it came.
+    pub attempt: u8,
     /// For [`settle`](crate::Overlay::settle), if acknowledgements are deferred.
     pub receipt: Receipt,
 }

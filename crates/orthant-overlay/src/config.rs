@@ -71,6 +71,8 @@ pub struct RouteConfig {
     pub walk: Option<WalkConfig>,
     /// The rungs of the first attempts. Later attempts alternate between the last two.
     pub ladder: &'static [Rung],
+    /// Whether each retry sets out by a first hop that no earlier attempt took.
+    pub fork_retries: bool,
     /// Use only the secure tables for the messages that start here.
     pub force_secure: bool,
     /// Keep no route state for others.
@@ -89,6 +91,7 @@ impl RouteConfig {
             ttl_cover: TtlCover::Hesitate,
             walk: None,
             ladder: &[Rung::Plain, Rung::Skip, Rung::Skip],
+            fork_retries: false,
             force_secure: false,
             refuse_registered: false,
             refuse_anonymous: false,
@@ -103,6 +106,7 @@ impl RouteConfig {
                     epoch: Duration::from_secs(3600),
                 }),
                 ladder: &[Rung::Plain, Rung::Secure, Rung::Skip, Rung::Detour],
+                fork_retries: true,
                 ..thesis
             },
         }

@@ -1,1 +1,96 @@
-//! How much of honest nodes' tables colluding relays take.
+//! How much of honest nodes' tables and views colluding relays can take.
+
+use std::time::Duration;
+
+use orthant_overlay::Overlay;
+use orthant_routing::Table;
+use orthant_wire::Contact;
+use rand::seq::IndexedRandom;
+
+pub use crate::hostile::DEFAULT_NODES;
+use crate::hostile::{self, Agent};
+use crate::{Plot, Progress, Report, Row, Setup, SimError, Simulation, check, marked, ratio};
+
+/// How many honest nodes are flooded with offers and have their secure tables counted.
+const VICTIMS: usize = 100;
+/// Each round of repeats is filled up to this many offers, so that under the thesis's rule it meets a new secret.
+const ROUND: usize = 1000;
+/// How long the winners of a flood are given to answer their pings.
+const SEATING: Duration = Duration::from_secs(2);
+
+/// The arguments of the scenario.
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// The shares of hostile nodes, one row for each.
+    pub hostile: Vec<f64>,
+    /// In how many rounds the hostile nodes are offered to a victim's secure tables.
+    pub repeats: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { hostile: vec![0.1, 0.2], repeats: 100 }
+    }
+}
+
+/// Runs the scenario.
+pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<Report, SimError> {
+    hostile::check_arguments(setup, &options.hostile)?;
+    check("repeats", options.repeats, 0..=1000)?;
+    let row = |&share: &f64| {
+        let (mut network, hostile) = hostile::overlays(setup, &hostile::config(setup.profile), share, |_| false, progress);
+        let honest = marked(&hostile::honest(&hostile));
+        let victims: Vec<usize> = honest.sample(&mut network.population().rng("victims", 0), VICTIMS).copied().collect();
+        flood(&mut network, &hostile, &victims, options.repeats, progress);
+
+        let census = Census { network: &network, hostile: &hostile };
+        let held: usize = census.overlays(&honest).map(|overlay| overlay.view().len()).sum();
+        Row::default()
+            .with("hostile", share)
+            .with("regular", census.of_table(&honest, Table::Regular))
+            .with("secure", census.of_table(&victims, Table::Secure))
+            .with("neighbourhood", census.of_table(&honest, Table::Neighbourhood))
+            .with("view", census.hostile_share(census.overlays(&honest).flat_map(|overlay| overlay.view().iter())))
+            .with("view_coverage", ratio(held, honest.len() * setup.nodes))
+    };
+    let rows = options.hostile.iter().map(row).collect();
+    let plot = Plot { x: "hostile", panels: &["regular", "secure", "view"], series: &[] };
+    Ok(Report { scenario: "eclipse", setup, rows, plot })
+}
+
+/// Hands the offers straight to the tables. That is more than the wire allows, where a view takes
+/// in each relay once, so what is measured is the scoring rule alone.
+fn flood(network: &mut Simulation<Agent<Overlay>>, hostile: &[bool], victims: &[usize], repeats: usize, progress: &mut Progress) {
+    let members: Vec<Contact> = marked(hostile).into_iter().map(|host| network.population().contact(host).clone()).collect();
+    for (done, &victim) in victims.iter().enumerate() {
+        progress.report("flooding", done, victims.len());
+        network.with(victim, |agent, env| {
+            if let Some(membership) = agent.node.membership_mut() {
+                let offers = members.iter().cycle().take(repeats * ROUND.max(members.len()));
+ offers.for_each(|member| membership.offer_secure(env, member.clone()));
+            }
+        });
+    }
+    network.run_for(SEATING);
+}
+
+struct Census<'a> {
+    network: &'a Simulation<Agent<Overlay>>,
+    hostile: &'a [bool],
+}
+
+impl Census<'_> {
+    fn overlays(&self, hosts: &[usize]) -> impl Iterator<Item = &Overlay> {
+        hosts.iter().filter_map(|&host| Some(&self.network.node(host)?.node))
+    }
+
+    fn of_table(&self, hosts: &[usize], table: Table) -> f64 {
+        self.hostile_share(self.overlays(hosts).filter_map(Overlay::membership).flat_map(|membership| membership.table(table)))
+    }
+
+    fn hostile_share<'c>(&self, entries: impl Iterator<Item = &'c Contact>) -> f64 {
+        let hosts = entries.filter_map(|contact| self.network.host_of(&contact.id()));
+        let (hostile, all) = hosts.fold((0, 0), |(hostile, all), host| (hostile + usize::from(self.hostile[host]), all + 1));
+        ratio(hostile, all)
+    }
+}

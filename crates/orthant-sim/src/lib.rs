@@ -14,6 +14,7 @@ pub mod compare;
 pub mod droppers;
 pub mod eclipse;
 mod engine;
+mod hostile;
 mod links;
 pub mod lookup;
 mod names;

@@ -18,6 +18,7 @@ use tokio::time::Instant;
 use crate::descriptors::Descriptors;
 use crate::files::StateDir;
 use crate::lookup::Lookups;
+use crate::messages::Ports;
 use crate::operation::Operations;
 use crate::session::{Io, Sessions};
 use crate::socket::Socket;
@@ -47,6 +48,7 @@ pub(crate) struct State {
     pub(crate) operations: Operations,
     pub(crate) descriptors: Descriptors,
     pub(crate) lookups: Lookups,
+    pub(crate) ports: Ports,
     pub(crate) announcer: Announcer,
     /// Wakes each service's publisher.
     pub(crate) publishers: HashMap<HostId, Arc<Notify>>,
@@ -67,13 +69,14 @@ pub(crate) fn unix_time() -> u64 {
 impl State {
     /// `env` is at `Time::ZERO`.
     pub(crate) fn new(
-        machine: Machine,
+ mut machine: Machine,
         env: Env,
         socket: Socket,
         state_dir: Option<Arc<StateDir>>,
     ) -> Self {
         Self {
             sessions: Sessions::new(env.now),
+ ports: Ports::new(&mut machine.stack.overlay),
             machine,
             env,
             socket,
@@ -81,6 +84,7 @@ impl State {
             operations: Operations::default(),
             descriptors: Descriptors::default(),
             lookups: Lookups::default(),
+ 
             announcer: Announcer::default(),
             publishers: HashMap::new(),
             save: Arc::default(),
@@ -166,6 +170,7 @@ impl State {
     fn dispatch_overlay(&mut self, event: OverlayEvent) {
         self.lookups.handle(&event);
         self.announcer.handle(&event);
+ self.ports.handle(&mut self.env, &mut self.machine.stack.overlay, event);
     }
 }
 

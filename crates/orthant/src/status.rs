@@ -163,7 +163,7 @@ impl State {
             .drops
             .iter()
             .chain(stack.drops())
-            .chain(own)
+            .chain(own).chain(self.ports.drops())
             .filter(|&(_, count)| count > 0)
         {
             *dropped.entry(cause.to_owned()).or_default() += count;

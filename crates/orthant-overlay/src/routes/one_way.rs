@@ -97,7 +97,7 @@ impl Overlay {
         payload: Vec<u8>,
     ) -> Result<SendId, RouteError> {
         check_size(&payload)?;
-        let number = env.rng.random();
+        let (SendId(number), attempt) = spec.resends.unwrap_or_else(|| (SendId(env.rng.random()), 0));
         let heading = Heading {
             key: spec.target,
             port: spec.port,
@@ -109,7 +109,7 @@ impl Overlay {
             exact: spec.exact,
             anonymous: spec.privacy == Privacy::Anonymous,
             secure: spec.secure || self.config.force_secure,
-            attempt: 0,
+            attempt: attempt.min(MAX_ATTEMPT),
         };
         if !spec.acknowledge {
             let next = self.steer_own(env, &heading, spec.via.as_ref())?;
@@ -138,6 +138,7 @@ impl Overlay {
             labels: Vec::new(),
             error: RouteError::Unreachable,
         };
+        self.forget_send(number);
         self.one_way.pending.insert(number, pending);
         self.try_again(env, number);
         Ok(SendId(number))
@@ -216,6 +217,7 @@ impl Overlay {
                     payload,
                     sender: sender_of(course),
                     hops,
+                    attempt: heading.attempt,
                     receipt,
                 };
                 self.events.push_back(OverlayEvent::Received(received));
@@ -300,7 +302,7 @@ impl Overlay {
                 pending.payload.clone(),
             );
             pending.tries_left -= 1;
-            pending.heading.attempt += 1;
+            pending.heading.attempt = MAX_ATTEMPT.min(heading.attempt + 1);
             self.one_way.deadlines.remove(&(pending.deadline, number));
             pending.deadline = env.now + pending.timeout;
             self.one_way.deadlines.insert((pending.deadline, number));

@@ -2,13 +2,13 @@
 
 use orthant_routing::{Env, HopOptions, Id, RouteState};
 use orthant_wire::routed::{Course, Heading, Trace};
-use orthant_wire::{Contact, Peer};
+use orthant_wire::{ClientId, Contact, Peer};
 use rand::RngExt;
 
 use super::table::{Hop, Upstream};
 use crate::membership::Membership;
 use crate::overlay::{Relay, Role};
-use crate::{DropCause, Overlay, RouteConfig, Rung, TtlCover};
+use crate::{DropCause, Overlay, RelayView, RouteConfig, Rung, TtlCover};
 
 /// A next hop, `None` if the message is for us, or why it can go nowhere.
 pub(crate) type Step = Result<Option<Hop>, DropCause>;
@@ -98,8 +98,8 @@ impl Overlay {
             }
         }
         let course = pilot.set_course(env, matches!(source, Source::Own { .. }));
-        match via {
-            Some(via) => pilot.leave(
+        match via.or_else(|| pilot.shortcut(source, &self.view)) {
+ Some(via) => pilot.leave(
                 env,
                 Course {
                     detour: None,
@@ -107,7 +107,7 @@ impl Overlay {
                 },
                 via.clone(),
             ),
-            None => pilot.follow(env, course),
+            None => pilot.fork(env, course).unwrap_or_else(|| pilot.follow(env, course)),
         }
     }
 }
@@ -210,6 +210,41 @@ impl Pilot<'_> {
             None if exact => Err(DropCause::NoRoute),
             None => Ok(None),
         }
+    }
+
+    /// A circuit's last relay goes straight to the end, or each relay between would see the target
+    /// too. Two attempts in three are routed, in case that is what fails.
+    fn shortcut<'v>(&self, source: Source, view: &'v RelayView) -> Option<&'v Contact> {
+        let Heading { key, exact, anonymous, attempt, .. } = *self.heading;
+        let ends_circuit = matches!(source, Source::Peer(Peer::Client(client)) if client.0 >= ClientId::FIRST_CIRCUIT);
+        if !ends_circuit || anonymous || attempt % 3 != 0 {
+            return None;
+        }
+        view.nearest_one(&key).filter(|nearest| {
+            let id = nearest.id();
+            id != self.own && (!exact || id == key) && !self.avoid.contains(&id)
+        })
+    }
+
+    /// The first hop of a retry: the best of the secure tables that no earlier attempt took. Without
+    /// this, most retries would meet the same dropper again.
+    fn fork(&self, env: &mut Env, mut course: Course) -> Option<Step> {
+        let Heading { key, exact, attempt, .. } = *self.heading;
+        let forks = |attempt| matches!(self.config.rung(attempt), Rung::Secure | Rung::Skip);
+        // Each attempt's walk ends at another relay anyway.
+        if !self.config.fork_retries || !forks(attempt) || self.heading.anonymous {
+            return None;
+        }
+        let options = HopOptions { exact, avoid: self.avoid, ..HopOptions::default() };
+        let plain = self.membership.next_hop(env, &key, &mut course.state.clone(), &options)?;
+        if plain.id() == key && !self.heading.secure {
+ return Some(self.leave(env, course, plain));
+ }
+        let taken = (0..attempt).filter(|&earlier| forks(earlier)).count();
+        let secure = HopOptions { secure: true, ..options };
+        let hops = self.membership.best_hops(&key, &mut course.state, &secure, taken + 2);
+        let next = hops.into_iter().filter(|hop| *hop != plain).nth(taken)?;
+        Some(self.leave(env, course, next))
     }
 
     /// Charges the course for the hop to `next`.

@@ -1,6 +1,7 @@
 //! The relay view: the contacts of nearly all relays, from which anything random is drawn.
 
 mod gather;
+mod nearest;
 mod serve;
 mod upkeep;
 

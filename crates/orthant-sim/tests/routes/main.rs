@@ -1,6 +1,7 @@
 //! Routed messages and the relay view, on the virtual network.
 
 mod anonymous;
+mod hostile;
 mod one_way;
 mod registered;
 mod support;

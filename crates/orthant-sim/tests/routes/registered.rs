@@ -291,3 +291,19 @@ fn each_switch_refuses_what_it_names() {
         [true, true, false]
     );
 }
+
+#[test]
+fn a_circuits_last_relay_goes_straight_to_the_target() {
+    let mut network = build(120, usual());
+    let seen = watch(&mut network);
+    let mut hops = |client: u64| {
+        for target in 1..120 {
+            let key = id(&network, target);
+            network.with(0, |node, env| register(node, env, client, target as u64, key, false));
+        }
+        assert_eq!(deliveries(&mut network, seconds(3)).len(), 119);
+        seen.take().len()
+    };
+    assert_eq!(hops(ClientId::FIRST_CIRCUIT), 119);
+    assert!(hops(500) > 130);
+}

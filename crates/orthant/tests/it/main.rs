@@ -1,6 +1,7 @@
 //! The public API, on real loopback sockets.
 
 mod lookups;
+mod messages;
 mod requests;
 mod services;
 mod support;

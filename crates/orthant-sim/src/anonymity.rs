@@ -1,1 +1,0 @@
-//! How often hostile relays can name a sender.

@@ -1,0 +1,76 @@
+//! How often hostile relays can name a sender.
+
+mod guesser;
+mod walk;
+
+pub use crate::hostile::DEFAULT_NODES;
+use crate::names::named_enum;
+use crate::{Plot, Progress, Report, Row, Setup, SimError, check, check_len, hostile};
+
+named_enum! {
+    /// How requests travel.
+    Route {
+        /// Each hop rewrites the sender.
+        Anonymous = "anonymous",
+    }
+}
+
+named_enum! {
+    /// What hostile relays do.
+    Adversary {
+        /// They follow the protocol and pool what they receive.
+        Passive = "passive",
+        /// They also lie about peers, and kill what they cannot trace so that it is sent again.
+        Active = "active",
+    }
+}
+
+/// The arguments of the scenario.
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// The shares of hostile nodes.
+    pub hostile: Vec<f64>,
+    /// The kinds of route.
+    pub route: Vec<Route>,
+    /// The adversaries.
+    pub adversary: Vec<Adversary>,
+    /// How many requests each row measures.
+    pub requests: usize,
+    /// Lets every anonymous request fall in an epoch of its own, which is the worst case for repeats.
+    pub fresh_epochs: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            hostile: vec![0.1, 0.2],
+            route: vec![Route::Anonymous],
+            adversary: vec![Adversary::Passive],
+            requests: 10_000,
+            fresh_epochs: false,
+        }
+    }
+}
+
+/// The row of one combination, to which a route adds `sender_named`, `linked` and `hops`.
+fn row(hostile: f64, route: Route, adversary: Adversary) -> Row {
+    Row::default().with("hostile", hostile).with("route", route.to_string()).with("adversary", adversary.to_string())
+}
+
+/// Runs the scenario.
+pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<Report, SimError> {
+    hostile::check_arguments(setup, &options.hostile)?;
+    check_len("route", &options.route)?;
+    check_len("adversary", &options.adversary)?;
+    check("requests", options.requests, 1..=200_000)?;
+    let mut rows = Vec::new();
+    for route in &options.route {
+        for &adversary in &options.adversary {
+            rows.extend(match route {
+                Route::Anonymous => walk::rows(setup, options, adversary, progress),
+            });
+        }
+    }
+    let plot = Plot { x: "hostile", panels: &["sender_named", "linked"], series: &["route", "adversary"] };
+    Ok(Report { scenario: "anonymity", setup, rows, plot })
+}

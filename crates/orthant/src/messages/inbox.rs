@@ -1,0 +1,90 @@
+//! Receiving: the Common API's `deliver`.
+
+use std::collections::hash_map::Entry;
+use std::fmt;
+use std::sync::Arc;
+
+use orthant_overlay::Receipt;
+use tokio::sync::mpsc;
+
+use super::ports::QUEUE;
+use super::{Message, Port};
+use crate::processors::Chain;
+use crate::shared::Shared;
+use crate::{Error, ErrorKind, Node, Result};
+
+/// The messages that arrive on a port, from [`Port::bind`]. Dropping it frees the port.
+pub struct Inbox {
+    node: Node,
+    port: u16,
+    messages: mpsc::Receiver<Message>,
+}
+
+impl Port {
+    /// Starts receiving on this port. Only a relay can, and only once at a time.
+    ///
+    /// A message is acknowledged once it has passed the receive chain and is in the inbox, which holds 256.
+    pub fn bind(&self) -> Result<Inbox> {
+        self.need_relay()?;
+        let shared = self.node.shared();
+        let (arrivals, unchecked) = mpsc::channel(QUEUE);
+        shared.with(|state| match state.ports.inboxes.entry(self.number) {
+            Entry::Vacant(entry) => {
+                entry.insert(arrivals);
+                Ok(())
+            }
+            Entry::Occupied(_) => Err(self.in_use()),
+        })??;
+        let (checked, messages) = mpsc::channel(QUEUE);
+        shared.spawn(check_arrivals(shared.clone(), self.chain.clone(), unchecked, checked));
+        Ok(Inbox { node: self.node.clone(), port: self.number, messages })
+    }
+
+    pub(super) fn need_relay(&self) -> Result<()> {
+        let cause = "one-way messages reach only relays; build the node with relay(), or host a service instead";
+        self.node.public_key().map(drop).ok_or_else(|| Error::new(ErrorKind::InvalidInput, cause))
+    }
+
+    pub(super) fn in_use(&self) -> Error {
+        Error::new(ErrorKind::InvalidInput, format!("application port {} is in use on this node", self.number))
+    }
+}
+
+/// Runs the receive chain on each arrival in turn, away from the node's lock.
+async fn check_arrivals(
+    shared: Arc<Shared>,
+    chain: Chain,
+    mut unchecked: mpsc::Receiver<(Message, Receipt)>,
+    checked: mpsc::Sender<Message>,
+) {
+    while let Some((message, receipt)) = unchecked.recv().await {
+        let passed = chain.receive(message).await.ok();
+        let place = checked.reserve().await.ok();
+        let _ = shared.with(|state| {
+            state.ports.filtered += u64::from(passed.is_none());
+            state.machine.stack.overlay.settle(&mut state.env, receipt, passed.is_some() && place.is_some());
+        });
+        if let Some((place, message)) = place.zip(passed) {
+            place.send(message);
+        }
+    }
+}
+
+impl Inbox {
+    /// The next message, or `None` once the node has stopped. A resent message comes only once.
+    pub async fn recv(&mut self) -> Option<Message> {
+        self.messages.recv().await
+    }
+}
+
+impl Drop for Inbox {
+    fn drop(&mut self) {
+        let _ = self.node.shared().with(|state| state.ports.inboxes.remove(&self.port));
+    }
+}
+
+impl fmt::Debug for Inbox {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Inbox").field("port", &self.port).finish_non_exhaustive()
+    }
+}

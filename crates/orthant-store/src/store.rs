@@ -341,6 +341,11 @@ impl Store {
         (self.holder.as_mut()).is_some_and(|holder| holder.load(env, key, value))
     }
 
+    /// Whether [`poll_write`](Self::poll_write) has anything.
+    pub fn has_batch(&self) -> bool {
+        self.holder.as_ref().is_some_and(Holder::has_batch)
+    }
+
     /// Changes to write as one transaction. There are no more until [`written`](Self::written).
     pub fn poll_write(&mut self, env: &Env) -> Option<Vec<Row>> {
         self.holder.as_mut()?.poll_write(env)

@@ -158,6 +158,8 @@ impl Builder {
         (links.relay, links.bandwidth, links.families) =
             (relay.clone(), config.bandwidth, socket.families());
         let mut stack = stack_config(&config);
+        let keeps_records = relay.is_some() && folder.is_some();
+        stack.store.durable = keeps_records;
         (stack.onion.ipv4, stack.onion.ipv6) = (links.families.v4, links.families.v6);
         let mut state = State::new(
             Machine::new(&mut env, stack, links),
@@ -174,6 +176,9 @@ impl Builder {
             local_addr,
             relay.map(|(_, contact)| contact),
         );
+        if keeps_records {
+            crate::records::attach(&shared).await?;
+        }
         shared.with(|state| join(state, &shared, remembered))?;
         shared.spawn(driver::run(shared.clone()));
         if listen.is_none() && shared.config.route == Route::Onion {

@@ -20,6 +20,7 @@ use crate::files::StateDir;
 use crate::lookup::Lookups;
 use crate::messages::Ports;
 use crate::operation::Operations;
+use crate::records::Disk;
 use crate::session::{Io, Sessions};
 use crate::socket::Socket;
 use crate::status::Announcer;
@@ -50,6 +51,8 @@ pub(crate) struct State {
     pub(crate) lookups: Lookups,
     pub(crate) ports: Ports,
     pub(crate) announcer: Announcer,
+    /// The database of a relay with a state folder.
+    pub(crate) disk: Option<Disk>,
     /// Wakes each service's publisher.
     pub(crate) publishers: HashMap<HostId, Arc<Notify>>,
     /// Wakes the task that saves the guards.
@@ -86,6 +89,7 @@ impl State {
             lookups: Lookups::default(),
  
             announcer: Announcer::default(),
+            disk: None,
             publishers: HashMap::new(),
             save: Arc::default(),
             driver: None,
@@ -137,6 +141,9 @@ impl State {
             busy |= sessions.drive(&mut io);
         }
         self.changed |= self.announcer.observe(&self.machine);
+        if let Some(disk) = &self.disk {
+            disk.attend(&self.machine.stack.store);
+        }
         self.flush();
     }
 

@@ -57,12 +57,15 @@ impl Holder {
         }
     }
 
+    pub(crate) fn has_batch(&self) -> bool {
+        self.journal.writing.is_empty() && self.shelf.unwritten.iter().any(|set| !set.is_empty())
+    }
+
     pub(crate) fn poll_write(&mut self, env: &Env) -> Option<Vec<Row>> {
-        let unwritten = self.shelf.unwritten.as_mut()?;
-        if unwritten.is_empty() || !self.journal.writing.is_empty() {
+        if !self.has_batch() {
             return None;
         }
-        self.journal.writing = std::mem::take(unwritten);
+        self.journal.writing = std::mem::take(self.shelf.unwritten.as_mut()?);
         self.journal.waiting_for_this = std::mem::take(&mut self.journal.waiting_for_next);
         let rows = self.journal.writing.iter().map(|slot| Row {
             key: row_key(slot),

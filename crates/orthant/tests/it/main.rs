@@ -2,6 +2,7 @@
 
 mod lookups;
 mod messages;
+mod records;
 mod requests;
 mod services;
 mod support;

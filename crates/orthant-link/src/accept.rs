@@ -16,6 +16,7 @@ use crate::link::Link;
 use crate::mac::{MacKey, Stamped, prologue};
 use crate::meter::wire_len;
 use crate::outbox::Outbox;
+use crate::reach::WANTS_COPY;
 use crate::session::Session;
 use crate::table::Slot;
 use crate::{DropCause, LinkConfig, Links};
@@ -95,22 +96,22 @@ impl Listener {
     }
 }
 
-/// Replies to an address that has proved nothing. Each reply answers one initiation of about its size.
+/// Replies to an address that has proved nothing. Each reply, and its copy, is about the initiation's size.
 fn reply(
     now: Time,
     budget: &mut Option<TokenBucket>,
     outbox: &mut Outbox,
-    to: SocketAddr,
+    (to, with_copy): (SocketAddr, bool),
     datagram: &[u8],
 ) {
-    if budget
-        .as_mut()
-        .is_none_or(|budget| budget.take(now, wire_len(to, datagram.len())))
-    {
-        outbox.push(now, to, datagram);
-    } else {
-        outbox.drops.count(DropCause::Bandwidth);
+    let cost = wire_len(to, datagram.len()) * (1 + u64::from(with_copy));
+    if budget.as_mut().is_some_and(|budget| !budget.take(now, cost)) {
+        return outbox.drops.count(DropCause::Bandwidth);
     }
+    if with_copy {
+        outbox.push_from_other_port(now, to, datagram);
+    }
+    outbox.push(now, to, datagram);
 }
 
 impl Links {
@@ -118,10 +119,11 @@ impl Links {
         &mut self,
         env: &mut Env,
         from: SocketAddr,
-        (remote_index, opening, cookie): (u32, NoiseOpening, Cookie),
+        (remote_index, attempt, opening, cookie): (u32, u8, NoiseOpening, Cookie),
         stamped: &Stamped<'_>,
     ) -> Result<(), DropCause> {
         let (now, local_index) = (env.now, self.fresh_index(env));
+        let with_copy = attempt & WANTS_COPY != 0;
         let listener = self
             .listener
             .as_mut()
@@ -140,7 +142,7 @@ impl Links {
                 now,
                 &mut listener.reply_budget,
                 &mut self.outbox,
-                from,
+                (from, with_copy),
                 &pending.response,
             );
             return Ok(());
@@ -157,7 +159,7 @@ impl Links {
                     now,
                     &mut listener.reply_budget,
                     &mut self.outbox,
-                    from,
+                    (from, false),
                     &datagram,
                 );
                 return Ok(());
@@ -188,7 +190,7 @@ impl Links {
             now,
             &mut listener.reply_budget,
             &mut self.outbox,
-            from,
+            (from, with_copy),
             &response,
         );
 

@@ -32,7 +32,8 @@ pub struct LinkConfig {
     pub network: NetworkParams,
     /// Our identity and contact. A client has none, and answers no initiation.
     pub relay: Option<(Arc<Identity>, Contact)>,
-    /// Whether a relay's handshakes carry its contact. Without it, the peers it dials see a client.
+    /// Whether a relay's handshakes carry its contact from the start. If not, the peers that it dials
+    /// see a client until one of them has reached it from a port that it never sent to.
     pub announce: bool,
     /// The most bytes to send each second, IP and UDP headers included.
     pub bandwidth: Option<u64>,

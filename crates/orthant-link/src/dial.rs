@@ -12,6 +12,7 @@ use orthant_wire::{Codec, Contact, Peer};
 
 use crate::mac::{MacKey, Stamped, prologue};
 use crate::outbox::Outbox;
+use crate::reach::WANTS_COPY;
 use crate::session::Session;
 use crate::table::Slot;
 use crate::{DropCause, LinkEvent, Links};
@@ -39,6 +40,9 @@ pub(crate) struct Dial {
     noise: NoiseOpening,
     pub targets: Vec<Target>,
     attempt: u8,
+    wants_copy: bool,
+    /// Responses that came from the dialled port while a copy from another was awaited.
+    pub copies_missed: u8,
     started: Time,
     pub due: Time,
     /// Whether a message was queued since the peer was last reported.
@@ -55,7 +59,7 @@ impl Dial {
         } = *target;
         let packet = HandshakePacket::Initiation {
             sender: index,
-            attempt: self.attempt,
+            attempt: self.attempt | if self.wants_copy { WANTS_COPY } else { 0 },
             noise: self.noise,
             cookie,
         };
@@ -139,6 +143,8 @@ impl Links {
             noise: noise.unwrap_or([0; _]),
             targets,
             attempt: 0,
+            wants_copy: self.is_unproven(),
+            copies_missed: 0,
             started: env.now,
             due: env.now,
             owes_report: !self.table[slot].waiting.is_empty(),
@@ -211,15 +217,28 @@ impl Links {
     pub(crate) fn handle_response(
         &mut self,
         env: &mut Env,
+        from: SocketAddr,
         (local_index, remote_index): (u32, u32),
         noise: &NoiseReply,
         stamped: &Stamped<'_>,
     ) -> Option<()> {
         let (slot, position) = self.dial_for(local_index, stamped)?;
+        let targets = &self.table[slot].dial.as_ref()?.targets;
+        let is_copy = targets
+            .iter()
+            .all(|target| target.address.port() != from.port());
+        if !is_copy && self.waits_for_copy(env.now, slot) {
+            return Some(());
+        }
+        let handshake = &mut self.table[slot].dial.as_mut()?.handshake;
+        let Observed(observed) = Observed::decode(&handshake.read(noise).ok()?).ok()?;
+        if is_copy && self.is_unproven() {
+            self.announce();
+        }
+        self.table[slot].unannounced = self.is_unproven();
         let own = self.config.relay.as_ref().filter(|_| self.config.announce);
         let introduction = Introduction(own.map(|(_, contact)| contact.clone()));
         let handshake = &mut self.table[slot].dial.as_mut()?.handshake;
-        let Observed(observed) = Observed::decode(&handshake.read(noise).ok()?).ok()?;
         let noise = Box::new(
             handshake
                 .write(&introduction.encode())

@@ -20,6 +20,7 @@ mod mac;
 mod meter;
 mod outbox;
 mod path_size;
+mod reach;
 mod receive;
 mod send;
 mod session;

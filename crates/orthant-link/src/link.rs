@@ -47,6 +47,8 @@ pub(crate) struct Link {
     pub client_key: Option<[u8; 32]>,
     /// Our static key toward this peer, if we are a client.
     pub throwaway: Option<ExchangeSecret>,
+    /// Whether we are a relay that dialled this peer as a client.
+    pub unannounced: bool,
     /// Where datagrams go. Set by the first handshake.
     pub address: Option<SocketAddr>,
     /// Our own address, as the peer saw it when we last dialled.
@@ -86,6 +88,7 @@ impl Link {
             peer,
             client_key: None,
             throwaway: None,
+            unannounced: false,
             address: None,
             observed: None,
             prefix: None,

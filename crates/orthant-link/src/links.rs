@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use orthant_routing::{Env, Time};
-use orthant_wire::{Contact, Peer, PeerKey};
+use orthant_wire::{Peer, PeerKey};
 use rand::RngExt;
 
 use crate::accept::Listener;
@@ -74,22 +74,6 @@ impl Links {
             bytes_in: 0,
             events: VecDeque::new(),
             config,
-        }
-    }
-
-    /// Makes a relay announce `contact`. Its next message to each relay follows a new handshake.
-    pub fn set_contact(&mut self, contact: Contact) {
-        let Some((_, own)) = &mut self.config.relay else {
-            return;
-        };
-        (*own, self.config.announce) = (contact, true);
-        for slot in self.table.slots() {
-            let link = &mut self.table[slot];
-            if link.to_dial.is_some() {
-                for session in &mut link.sessions {
-                    (session.standby, session.unconfirmed) = (true, None);
-                }
-            }
         }
     }
 

@@ -25,6 +25,8 @@ pub struct Transmit<'a> {
     pub segment_size: usize,
     /// The datagrams, one after another.
     pub contents: &'a [u8],
+    /// Whether it must leave from another port than our own, to show the peer that strangers reach it.
+    pub from_other_port: bool,
 }
 
 impl<'a> Transmit<'a> {
@@ -43,6 +45,7 @@ struct Batch {
     segment_size: usize,
     segments: usize,
     bytes: Vec<u8>,
+    from_other_port: bool,
 }
 
 impl Batch {
@@ -120,6 +123,7 @@ impl Outbox {
                     segment_size: len,
                     segments: 0,
                     bytes,
+                    from_other_port: false,
                 });
                 self.batches.len() - 1
             });
@@ -134,6 +138,14 @@ impl Outbox {
     pub(crate) fn push(&mut self, now: Time, to: SocketAddr, datagram: &[u8]) {
         if let Some(buffer) = self.reserve(now, to, datagram.len(), &mut BatchHint::default()) {
             buffer.extend_from_slice(datagram);
+        }
+    }
+
+    pub(crate) fn push_from_other_port(&mut self, now: Time, to: SocketAddr, datagram: &[u8]) {
+        let position = self.batches.len();
+        self.push(now, to, datagram);
+        if let Some(batch) = self.batches.get_mut(position) {
+            batch.from_other_port = true;
         }
     }
 
@@ -152,6 +164,7 @@ impl Outbox {
             to: batch.to,
             segment_size: batch.segment_size,
             contents: &self.lent,
+            from_other_port: batch.from_other_port,
         })
     }
 }

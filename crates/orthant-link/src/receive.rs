@@ -48,10 +48,10 @@ impl Links {
         match HandshakePacket::decode(stamped.body).map_err(|_| DropCause::Invalid)? {
             HandshakePacket::Initiation {
                 sender,
+                attempt,
                 noise,
                 cookie,
-                ..
-            } => self.handle_initiation(env, from, (sender, noise, cookie), stamped),
+            } => self.handle_initiation(env, from, (sender, attempt, noise, cookie), stamped),
             HandshakePacket::Finish { receiver, noise } => {
                 self.handle_finish(env, from, (receiver, &noise), stamped)
             }
@@ -60,7 +60,7 @@ impl Links {
                 sender,
                 noise,
             } => self
-                .handle_response(env, (receiver, sender), &noise, stamped)
+                .handle_response(env, from, (receiver, sender), &noise, stamped)
                 .ok_or(DropCause::Invalid),
             HandshakePacket::Cookie { receiver, cookie } => self
                 .handle_cookie(env.now, receiver, cookie, stamped)

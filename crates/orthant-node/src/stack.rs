@@ -67,6 +67,8 @@ pub enum Event {
     Overlay(OverlayEvent),
 }
 
+type Tap = Box<dyn FnMut(&Peer, &[u8]) + Send>;
+
 /// One node above its links.
 ///
 /// After any number of inputs, or of calls into a layer, call [`settle`](Self::settle) and then
@@ -80,6 +82,8 @@ pub struct Stack {
     pub onion: Onion,
     /// Limits on incoming messages.
     pub limits: Limits,
+    /// Shown each message and visitor's datagram as this node decrypts it, for tests of what a node learns.
+    pub tap: Option<Tap>,
     pub(crate) route_tunnels: BTreeMap<RouteId, TunnelId>,
     refresh: Option<Refresh>,
     outbox: VecDeque<Outgoing>,
@@ -107,6 +111,7 @@ impl Stack {
             overlay: Overlay::new(env, config.overlay, network.clone(), own.clone()),
             store: Store::new(env, config.store, network.clone(), own),
             limits: Limits::new(env, config.limits),
+            tap: None,
             route_tunnels: BTreeMap::new(),
             outbox: VecDeque::new(),
             events: VecDeque::new(),
@@ -131,6 +136,7 @@ impl Stack {
 
     /// Takes an encoded message from a neighbour or out of a circuit, which carries only routes and views.
     pub fn handle_encoded(&mut self, env: &mut Env, from: &Peer, message: &[u8]) {
+        self.show(from, message);
         match Message::decode(message) {
             Ok(message)
                 if !is_virtual(from)
@@ -139,6 +145,12 @@ impl Stack {
                 self.handle_message(env, from, message);
             }
             _ => self.malformed += 1,
+        }
+    }
+
+    fn show(&mut self, from: &Peer, decrypted: &[u8]) {
+        if let Some(tap) = &mut self.tap {
+            tap(from, decrypted);
         }
     }
 
@@ -237,8 +249,12 @@ impl Stack {
                 return self.handle_encoded(env, &from, &message);
             }
             OnionEvent::ClientGone(client) => return self.peer_gone(env, &Peer::Client(client)),
-            OnionEvent::Data(tunnel, payload) => Event::Datagram(Channel::Visit(tunnel), payload),
+            OnionEvent::Data(tunnel, payload) => {
+                self.show(&Peer::Tunnel(tunnel), &payload);
+                Event::Datagram(Channel::Visit(tunnel), payload)
+            }
             OnionEvent::Visited(visitor, payload) => {
+                self.show(&Peer::Tunnel(visitor.tunnel), &payload);
                 Event::Datagram(Channel::Visitor(visitor), payload)
             }
             OnionEvent::TunnelReady(tunnel) => {

@@ -157,6 +157,7 @@ impl Builder {
         let mut links = LinkConfig::new(network.params().clone());
         (links.relay, links.bandwidth, links.families) =
             (relay.clone(), config.bandwidth, socket.families());
+        links.announce = false;
         let mut stack = stack_config(&config);
         let keeps_records = relay.is_some() && folder.is_some();
         stack.store.durable = keeps_records;

@@ -49,6 +49,8 @@ mod processors;
 mod publish;
 mod records;
 mod request;
+#[cfg(test)]
+mod scenarios;
 mod service;
 mod session;
 mod shared;

@@ -164,7 +164,7 @@ impl Node {
         self.running.local_addr
     }
 
-    /// The network, for others to join by. A relay names itself first, then a few living peers.
+    /// The network, for others to join by. A relay names itself first, unless it cannot be reached, then a few living peers.
     pub fn network(&self) -> Network {
         let shared = self.shared();
         let peers = shared.look(|state| {
@@ -181,6 +181,7 @@ impl Node {
             .running
             .own
             .iter()
+            .filter(|_| self.status().reachable != Some(false))
             .cloned()
             .chain(peers.unwrap_or_default());
         shared

@@ -23,6 +23,10 @@ const SAVE_EVERY: Duration = Duration::from_secs(600);
 pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
+    #[cfg(test)]
+    if crate::scenarios::is_running() {
+        return work();
+    }
     tokio::task::spawn_blocking(work)
         .await
         .map_err(|_| stopped())?

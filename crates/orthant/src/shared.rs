@@ -101,6 +101,8 @@ impl State {
     pub(crate) fn read_clocks(&mut self) {
         self.env.now = Time::ZERO + self.epoch.elapsed();
         self.env.unix_time = unix_time();
+        #[cfg(test)]
+        self.socket.read_wall_clock(&mut self.env);
     }
 
     pub(crate) fn instant_of(&self, time: Time) -> Instant {
@@ -250,6 +252,8 @@ impl Shared {
 
     /// Runs a task that ends with the node, if not before.
     pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        #[cfg(test)]
+        let task = crate::scenarios::freezable(self, task);
         let mut stopped = self.stopped.subscribe();
         self.runtime.spawn(async move {
             tokio::select! {

@@ -29,8 +29,13 @@ const KERNEL_BUFFER: usize = 4 << 20;
 const MAX_ERRORS_IN_A_ROW: u32 = 32;
 const ERROR_REST: Duration = Duration::from_millis(5);
 
+#[cfg(not(test))]
+pub(crate) type Socket = SystemSocket;
+#[cfg(test)]
+pub(crate) use crate::scenarios::Socket;
+
 /// A UDP socket that neither blocks nor fails once it is bound.
-pub(crate) struct Socket {
+pub(crate) struct SystemSocket {
     io: UdpSocket,
     offload: UdpSocketState,
     local: SocketAddr,
@@ -39,7 +44,7 @@ pub(crate) struct Socket {
     send_failures: Failures,
 }
 
-impl Socket {
+impl SystemSocket {
     /// Binds a relay's address. `[::]` serves IPv4 too where the system allows it.
     pub(crate) fn bind(address: SocketAddr) -> io::Result<Self> {
         let address = unmapped(address);
@@ -132,6 +137,11 @@ impl Socket {
 
     /// Sends a batch. What the system refuses is counted and lost, as it could be on the path.
     pub(crate) fn send(&self, transmit: &Transmit<'_>) {
+        if transmit.from_other_port {
+            return self
+                .send_from_other_port(transmit)
+                .unwrap_or_else(|error| self.send_failures.record("send", &error));
+        }
         let destination = match transmit.to {
             SocketAddr::V4(to) if self.local.is_ipv6() => {
                 (to.ip().to_ipv6_mapped(), to.port()).into()
@@ -154,6 +164,18 @@ impl Socket {
                 self.offload.try_send((&self.io).into(), &packet)
             },
         );
+    }
+
+    /// The port lasts for one datagram. The handshake budget bounds how often that is.
+    fn send_from_other_port(&self, transmit: &Transmit<'_>) -> io::Result<()> {
+        let mut local = self.local;
+        local.set_port(0);
+        if transmit.to.is_ipv4() && local.is_ipv6() {
+            local.set_ip(Ipv4Addr::UNSPECIFIED.into());
+        }
+        let socket = std::net::UdpSocket::bind(local)?;
+        socket.set_nonblocking(true)?;
+        socket.send_to(transmit.contents, transmit.to).map(drop)
     }
 }
 

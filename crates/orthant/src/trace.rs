@@ -72,7 +72,12 @@ impl Testnet {
     ///
     /// It is empty if there is none, and stops where the path leaves this network's relays.
     pub fn trace(&self, caller: &Node, target: &Target) -> Vec<Sighting> {
-        let relays = self.nodes().iter().map(|node| {
+        trace(self.nodes(), caller, target)
+    }
+}
+
+pub(crate) fn trace(relays: &[Node], caller: &Node, target: &Target) -> Vec<Sighting> {
+        let relays = relays.iter().map(|node| {
             node.shared()
                 .look(|state| Tables::of(&state.machine.stack))
                 .ok()
@@ -103,7 +108,6 @@ impl Testnet {
             }
         });
         trace.sightings
-    }
 }
 
 impl Trace {

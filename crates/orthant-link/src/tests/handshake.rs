@@ -198,24 +198,6 @@ fn a_finish_from_an_address_that_never_got_the_response_proves_nothing() {
 }
 
 #[test]
-fn a_relay_is_a_client_until_it_announces_itself() {
-    let mut net = Net::new(10);
-    net.relay(|config| config.announce = false);
-    net.relay(|_| {});
-    let as_client = net.connect(0, 1);
-    assert!(matches!(as_client, Peer::Client(_)));
-
-    let contact = net.contact(0);
-    net.nodes[0].links.set_contact(contact);
-    assert_eq!(net.connect(0, 1), net.peer(0));
-    assert_eq!(
-        (net.links(1), net.events(1)),
-        (1, vec![LinkEvent::Closed(as_client)])
-    );
-    assert_eq!(net.events(0), []);
-}
-
-#[test]
 fn a_newer_contact_counts_once_its_address_has_answered() {
     let mut net = Net::linked(11);
     let (identity, old) = net.nodes[1].config.relay.clone().unwrap();

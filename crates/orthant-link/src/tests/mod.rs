@@ -7,5 +7,6 @@ mod lifetime;
 mod limits;
 mod net;
 mod path;
+mod reach;
 mod secrecy;
 mod vectors;

@@ -14,6 +14,7 @@ use crate::{Class, DropCause, LinkConfig, LinkEvent, LinkInfo, Links};
 
 pub const DATA: Class = Class::Flow(0);
 pub const LATENCY: Duration = Duration::from_millis(1);
+pub const OTHER_PORT: u16 = 60_000;
 pub const INITIATION: u8 = 1;
 pub const RESPONSE: u8 = 2;
 pub const FINISH: u8 = 3;
@@ -281,7 +282,10 @@ impl Net {
                 .iter()
                 .find(|own| own.is_ipv4() == transmit.to.is_ipv4());
             for bytes in transmit.datagrams() {
-                let from = *from.unwrap_or(&node.addresses[0]);
+                let mut from = *from.unwrap_or(&node.addresses[0]);
+                if transmit.from_other_port {
+                    from.set_port(OTHER_PORT);
+                }
                 let packet = Packet {
                     from,
                     to: transmit.to,

@@ -12,6 +12,7 @@ use serde_json::{Value, json};
 use super::net::{Net, RESPONSE, address};
 use crate::LinkConfig;
 use crate::mac::{MacKey, prologue};
+use crate::reach::WANTS_COPY;
 use crate::session::Session;
 
 const FILE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../spec/vectors/link.json");
@@ -105,6 +106,7 @@ fn vectors() -> Value {
             "index": RESPONDER_INDEX,
         },
         "initiation": stamp(HandshakePacket::Initiation { sender: INITIATOR_INDEX, attempt: 0, noise, cookie: [0; 16] }),
+        "initiation_asking_for_copy": stamp(HandshakePacket::Initiation { sender: INITIATOR_INDEX, attempt: WANTS_COPY, noise, cookie: [0; 16] }),
         "cookie": stamp(HandshakePacket::Cookie { receiver: INITIATOR_INDEX, cookie }),
         "initiation_with_cookie": stamp(HandshakePacket::Initiation { sender: INITIATOR_INDEX, attempt: 0, noise, cookie }),
         "response": stamp(HandshakePacket::Response {

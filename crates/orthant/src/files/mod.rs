@@ -33,6 +33,10 @@ pub(crate) mod public {
 
 /// A generator seeded by the operating system. Panics if that has no randomness: nothing is safe then.
 pub(crate) fn os_random() -> Random {
+    #[cfg(test)]
+    if let Some(seeded) = crate::scenarios::seeded_random() {
+        return seeded;
+    }
     let mut seed = Zeroizing::new([0; 32]);
     getrandom::fill(&mut *seed).expect("the operating system gives no random numbers");
     Random::from_seed(*seed)

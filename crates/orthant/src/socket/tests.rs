@@ -6,11 +6,11 @@ use super::*;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
-fn loopback() -> Socket {
-    Socket::bind((Ipv4Addr::LOCALHOST, 0).into()).unwrap()
+fn loopback() -> SystemSocket {
+    SystemSocket::bind((Ipv4Addr::LOCALHOST, 0).into()).unwrap()
 }
 
-async fn receive(socket: &Socket, count: usize) -> Vec<(SocketAddr, Vec<u8>)> {
+async fn receive(socket: &SystemSocket, count: usize) -> Vec<(SocketAddr, Vec<u8>)> {
     let mut got = Vec::new();
     while got.len() < count {
         let batch =
@@ -22,8 +22,9 @@ async fn receive(socket: &Socket, count: usize) -> Vec<(SocketAddr, Vec<u8>)> {
     got
 }
 
-fn send_one(socket: &Socket, to: SocketAddr, contents: &[u8]) {
+fn send_one(socket: &SystemSocket, to: SocketAddr, contents: &[u8]) {
     socket.send(&Transmit {
+        from_other_port: false,
         to,
         segment_size: contents.len(),
         contents,
@@ -37,6 +38,7 @@ async fn a_batch_arrives_as_its_datagrams() {
     datagrams.push(vec![99; 64]);
     let contents = datagrams.concat();
     sender.send(&Transmit {
+        from_other_port: false,
         to: receiver.local_addr(),
         segment_size: 1372,
         contents: &contents,
@@ -62,8 +64,8 @@ async fn bursts_of_every_length_wake_the_receiver() {
 
 #[tokio::test]
 async fn a_client_reaches_each_family_under_its_plain_address() {
-    let client = Socket::bind_any().unwrap();
-    let v6 = Socket::bind((Ipv6Addr::LOCALHOST, 0).into())
+    let client = SystemSocket::bind_any().unwrap();
+    let v6 = SystemSocket::bind((Ipv6Addr::LOCALHOST, 0).into())
         .ok()
         .filter(|_| client.families().v6);
     for relay in [Some(loopback()), v6].into_iter().flatten() {
@@ -82,11 +84,11 @@ async fn a_busy_port_is_an_error_until_its_socket_is_dropped() {
     let first = loopback();
     let address = first.local_addr();
     assert_eq!(
-        Socket::bind(address).err().map(|error| error.kind()),
+        SystemSocket::bind(address).err().map(|error| error.kind()),
         Some(io::ErrorKind::AddrInUse)
     );
     drop(first);
-    assert!(Socket::bind(address).is_ok());
+    assert!(SystemSocket::bind(address).is_ok());
 }
 
 #[tokio::test]
@@ -101,6 +103,7 @@ async fn a_refused_send_is_counted_and_harms_nothing() {
 #[test]
 fn refused_offload_falls_back_to_single_datagrams() {
     let transmit = Transmit {
+        from_other_port: false,
         to: (Ipv4Addr::LOCALHOST, 1).into(),
         segment_size: 2,
         contents: b"aabbc",
@@ -181,4 +184,18 @@ impl tracing::Subscriber for LineCounter {
     fn record_follows_from(&self, _: &tracing::Id, _: &tracing::Id) {}
     fn enter(&self, _: &tracing::Id) {}
     fn exit(&self, _: &tracing::Id) {}
+}
+
+#[tokio::test]
+async fn a_copy_leaves_from_another_port() {
+    let (sender, receiver) = (SystemSocket::bind_any().unwrap(), loopback());
+    sender.send(&Transmit {
+        from_other_port: true,
+        to: receiver.local_addr(),
+        segment_size: 4,
+        contents: b"copy",
+    });
+    let (from, contents) = receive(&receiver, 1).await.remove(0);
+    assert_eq!(contents, b"copy");
+    assert_ne!(from.port(), sender.local_addr().port());
 }

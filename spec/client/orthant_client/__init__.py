@@ -1,0 +1,1 @@
+"""A second implementation of links and lookups, written from the spec."""

@@ -1,0 +1,125 @@
+"""Checks the vectors against the spec's formulas, with libraries that Orthant does not use."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import pytest
+from nacl import bindings as sodium
+from nacl.signing import SigningKey, VerifyKey
+from noise.connection import Keypair
+
+from orthant_client.codec import Invalid, Reader, hash_parts, mac
+from orthant_client.contact import Address, Contact
+from orthant_client.link import Handshake
+from orthant_client.network import PUBLIC_KEY_TEXT, Network, from_text, to_text
+
+unhex = bytes.fromhex
+
+
+def load(name: str) -> dict[str, Any]:
+    path = Path(__file__).parents[2] / "vectors" / f"{name}.json"
+    vectors: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
+    return vectors
+
+
+IDENTITY = load("identity")
+SEED, KEY = unhex(IDENTITY["seed"]), unhex(IDENTITY["public_key"])
+NETWORK = Network(unhex(IDENTITY["network_id"]), False, IDENTITY["puzzle_bits"])
+
+
+def test_hashes_and_ciphers() -> None:
+    for case in IDENTITY["hash"]:
+        assert hash_parts(case["context"], *map(unhex, case["parts"])).hex() == case["digest"]
+    for case in IDENTITY["mac"]:
+        assert mac(SEED, unhex(case["input"]), len(case["output"]) // 2).hex() == case["output"]
+    case = IDENTITY["seal"]
+    sealed = unhex(case["sealed"])
+    plaintext = sodium.crypto_aead_xchacha20poly1305_ietf_decrypt(
+        sealed[24:], unhex(case["associated"]), sealed[:24], SEED
+    )
+    assert plaintext.hex() == case["plaintext"]
+
+
+def test_keys() -> None:
+    assert bytes(SigningKey(SEED).verify_key) == KEY
+    link_secret = hash_parts("orthant v1 link key", SEED, b"")
+    assert sodium.crypto_scalarmult_base(link_secret).hex() == IDENTITY["link_key"]
+    exchange_secret = hashlib.sha512(SEED).digest()[:32]
+    assert sodium.crypto_scalarmult_base(exchange_secret).hex() == IDENTITY["exchange_key"]
+    assert sodium.crypto_sign_ed25519_pk_to_curve25519(KEY).hex() == IDENTITY["exchange_key"]
+    named = hash_parts("orthant v1 named identity", SEED, unhex(IDENTITY["named"]["name"]))
+    assert bytes(SigningKey(named).verify_key).hex() == IDENTITY["named"]["public_key"]
+    assert NETWORK.id_and_work(KEY)[0].hex() == IDENTITY["node_id"]
+
+
+def test_blinding() -> None:
+    case = IDENTITY["blinding"]
+    label = unhex(case["label"])
+    halves = (hash_parts("orthant v1 blinding factor", KEY, label, half) for half in (b"\0", b"\1"))
+    factor = sodium.crypto_core_ed25519_scalar_reduce(b"".join(halves))
+    blinded = sodium.crypto_scalarmult_ed25519_noclamp(factor, KEY)
+    assert blinded.hex() == case["public_key"]
+
+    digest, signature = hash_parts(case["context"], unhex(case["part"])), unhex(case["signature"])
+    VerifyKey(blinded).verify(digest, signature)
+    prefix = hash_parts("orthant v1 blinded nonce key", SEED, label)
+    nonce = sodium.crypto_core_ed25519_scalar_reduce(hashlib.sha512(prefix + digest).digest())
+    assert sodium.crypto_scalarmult_ed25519_base_noclamp(nonce) == signature[:32]
+
+
+def test_a_contact_verifies() -> None:
+    contact = Contact.decode(unhex(IDENTITY["contact"]))
+    NETWORK.verify(contact)
+    assert (contact.key, contact.link_key.hex()) == (KEY, IDENTITY["link_key"])
+
+
+@pytest.mark.parametrize("check", ["address", "id", "puzzle", "signature"])
+def test_each_check_refuses_its_contact(check: str) -> None:
+    with pytest.raises(Invalid, match=f"^{check}$"):
+        NETWORK.verify(Contact.decode(unhex(IDENTITY["refused_contacts"][check])))
+
+
+def test_address_policy() -> None:
+    for case in IDENTITY["addresses"]:
+        address = Address.read(Reader(unhex(case["bytes"])))
+        allowed = address.is_dialable(False), address.is_dialable(True)
+        assert allowed == (case["public"], case["private"]), case["address"]
+
+
+def test_address_text() -> None:
+    vectors = load("addresses")
+    for case in vectors["keys"]:
+        text = to_text(PUBLIC_KEY_TEXT, unhex(case["public_key"]))
+        assert f"node:{text}" == case["node"]
+        assert from_text(PUBLIC_KEY_TEXT, text.upper()).hex() == case["public_key"]
+    for case in vectors["key_targets"]:
+        assert NETWORK.target(case["target"]).hex() == case["id"]
+
+
+@pytest.mark.filterwarnings("ignore:One of ephemeral keypairs is already set")
+def test_link() -> None:
+    vectors = load("link")
+    ours, theirs = vectors["initiator"], vectors["responder"]
+    network = Network(unhex(vectors["network_id"]), True, 0, unhex(vectors["psk"]))
+    static = hash_parts("orthant v1 link key", unhex(ours["identity_seed"]), b"")
+    handshake = Handshake(network, unhex(theirs["link_key"]), ours["index"].to_bytes(4), static)
+    ephemeral = unhex(ours["ephemeral_secret"])
+    handshake.noise.set_keypair_from_private_bytes(Keypair.EPHEMERAL, ephemeral)
+
+    assert handshake.initiation(0).hex() == vectors["initiation"]
+    assert handshake.receive(unhex(vectors["cookie"])) is None
+    assert handshake.initiation(0).hex() == vectors["initiation_with_cookie"]
+    done = handshake.receive(unhex(vectors["response"]), b"\1" + unhex(ours["contact"]))
+    assert done is not None
+    finish, session = done
+    assert finish.hex() == vectors["finish"]
+
+    for case in vectors["initiator_to_responder"]:
+        frame, datagram = unhex(case["frame"]), unhex(case["datagram"])
+        assert session.seal(frame[0], frame[3:], len(datagram)) == datagram
+    for case in vectors["responder_to_initiator"]:
+        frame, datagram = unhex(case["frame"]), unhex(case["datagram"])
+        assert session.open(datagram) == (frame[0], frame[3:])
+        assert session.open(datagram) is None

@@ -23,7 +23,8 @@ pub struct Outgoing {
 pub struct Visitor {
     /// The service that it visits.
     pub host: HostId,
-    pub(crate) tunnel: TunnelId,
+    /// The circuit to its gateway.
+    pub tunnel: TunnelId,
     pub(crate) flow: FlowId,
 }
 

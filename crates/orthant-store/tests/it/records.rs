@@ -227,7 +227,7 @@ fn of_racing_swaps_at_most_one_wins_and_a_loser_stores_nothing() {
                 }
                 Err(error) => {
                     assert_eq!(error, StoreError::Conflict { sequence: 2 });
-                    assert_eq!(net.holders(&rival), []);
+                    assert!(net.holders(&rival).is_empty());
                 }
             }
         }

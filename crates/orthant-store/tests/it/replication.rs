@@ -99,7 +99,7 @@ fn replication_does_not_lengthen_a_lifetime() {
     round(&mut net);
     assert_eq!(net.holders(&entry).len(), 3);
     net.run(seconds(11));
-    assert_eq!(net.holders(&entry), []);
+    assert!(net.holders(&entry).is_empty());
 }
 
 #[test]

@@ -82,7 +82,7 @@ fn with_a_new_port_every_20_seconds_downloads_finish_and_services_stay_reachable
         assert!(stall < secs(10), "{stall:?}");
         for _ in 0..4 {
             sleep(secs(73)).await;
-            echo(&net.client().await, &service).await.unwrap();
+            echo(&net.client().await.node, &service).await.unwrap();
         }
     });
 }
@@ -103,7 +103,7 @@ fn a_download_follows_either_end_to_a_new_ip_address() {
         }
         let stall = download.finish().await;
         assert!(stall < secs(10), "{stall:?}");
-        echo(&net.client().await, &service).await.unwrap();
+        echo(&net.client().await.node, &service).await.unwrap();
     });
 }
 

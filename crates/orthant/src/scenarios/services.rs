@@ -43,7 +43,7 @@ fn a_service_that_restarts_with_its_state_or_only_its_key_is_reached_within_30_s
                 let host = machine.start(builder).await.unwrap();
                 let address = answer(host.serve_with("service", options).await.unwrap());
                 assert_eq!(*first_address.get_or_insert(address.clone()), address);
-                echo(&net.client().await, &address).await.unwrap();
+                echo(&net.client().await.node, &address).await.unwrap();
                 echo(&old_client, &address).await.unwrap();
                 host.kill();
             }
@@ -119,7 +119,7 @@ async fn serve_for_a_week(step: Duration, lived: Duration) {
     for _ in 0..(7 * 24 * HOUR).div_duration_f64(step).ceil() as u32 {
         net.skip(step - lived, &[&host]).await;
         sleep(lived).await;
-        echo(&net.client().await, &service).await.unwrap();
+        echo(&net.client().await.node, &service).await.unwrap();
     }
     assert_eq!(host.guards()[0], guard);
 }

@@ -29,7 +29,7 @@ from pathlib import Path
 
 RELAYS = 12
 DOWNLOAD_BYTES = 100_000_000
-STALL_LIMIT_S, REQUEST_LIMIT_S, PATIENCE_S = 3.0, 10.0, 120.0
+DEMO_LIMIT_S, STALL_LIMIT_S, REQUEST_LIMIT_S, PATIENCE_S = 3.0, 3.0, 10.0, 120.0
 NETWORK = ("--network", "relay0/network.toml")
 PAGE = "<p id=out></p><script src=page.js></script>"
 SCRIPT = "out.textContent = 'loaded from ' + location.hostname"
@@ -89,16 +89,23 @@ class Lab(contextlib.ExitStack):
         self.relays[index].kill()
         self.relays[index].wait()
 
-    def echo_s(self, data: bytes, *arguments: str) -> float:
-        """Make a request whose reply must equal `data`; return how long it took."""
+    def run(
+        self, *arguments: str, data: bytes = b""
+    ) -> tuple[subprocess.CompletedProcess[bytes], float]:
+        """Run a command to its end; return what it did and how long it took."""
         start = time.monotonic()
-        command = [str(self.binary), "request", *arguments]
+        command = [str(self.binary), *arguments]
         done = subprocess.run(
             command, cwd=self.folder, input=data, capture_output=True, check=False
         )
+        return done, time.monotonic() - start
+
+    def echo_s(self, data: bytes, *arguments: str) -> float:
+        """Make a request whose reply must equal `data`; return how long it took."""
+        done, took = self.run("request", *arguments, data=data)
         require(done.returncode == 0, done.stderr.decode().strip())
         require(done.stdout == data, "the reply differs from the request")
-        return time.monotonic() - start
+        return took
 
     def start_site(self) -> tuple[str, str]:
         """Put a web server behind a service; return its URL and a proxy's address."""
@@ -112,6 +119,17 @@ class Lab(contextlib.ExitStack):
         _, address = self.start("serve", "--forward", backend, *NETWORK)
         _, proxy = self.start("socks", "--listen", "0", *NETWORK)
         return f"http://{address}", proxy
+
+
+def demo(lab: Lab) -> str:
+    """The demo ends within 3 s, 10 times in 10."""
+    runs = [lab.run("demo") for _ in range(10)]
+    for done, _ in runs:
+        require(done.returncode == 0, done.stderr.decode().strip())
+    slowest = max(took for _, took in runs)
+    result = f"the slowest of 10 took {slowest:.2f} s"
+    require(slowest < DEMO_LIMIT_S, result)
+    return result
 
 
 def requests(lab: Lab) -> str:
@@ -232,8 +250,35 @@ def streams(lab: Lab) -> str:
     )
 
 
+def errors(lab: Lab) -> str:
+    """Each way of not reaching a service gives its own error within 10 s."""
+    lab.start_relays()
+    key = lab.run("keygen", "friend.key")[0].stdout.decode().strip()
+    _, private = lab.start("serve", "--echo", "--allow", key, *NETWORK)
+    service, killed = lab.start("serve", "--echo", *NETWORK)
+    service.kill()
+    _, small = lab.start("testnet", "--nodes", "2", "--dir", "small")
+    mistyped = private[:10] + ("b" if private[10] == "a" else "a") + private[11:]
+    cases = [
+        ("mistyped", "checksum", (mistyped, *NETWORK)),
+        ("never published", "offline", (f"{key}.orthant", *NETWORK)),
+        ("killed", "offline", (killed, *NETWORK)),
+        ("not authorised", "admits only", (private, *NETWORK)),
+        ("too few relays", "needs 3 relays", (private, "--network", small)),
+    ]
+    results = []
+    for case, cause, arguments in cases:
+        done, took = lab.run("request", *arguments)
+        said = done.stderr.decode().strip()
+        require(done.returncode != 0 and cause in said, f"{case}: {said}")
+        results.append(f"{case} {took:.2f} s")
+        require(took < REQUEST_LIMIT_S, results[-1])
+    return ", ".join(results)
+
+
 def main() -> int:
-    checks = {c.__name__: c for c in (requests, download, browser, ready, streams)}
+    everything = (demo, requests, download, browser, ready, streams, errors)
+    checks = {check.__name__: check for check in everything}
     listing = "\n".join(f"  {name:10}{check.__doc__}" for name, check in checks.items())
     parser = argparse.ArgumentParser(
         description=__doc__,

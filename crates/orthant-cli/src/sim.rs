@@ -169,7 +169,7 @@ enum Scenario {
         /// What hostile nodes do: passive or active
         #[arg(long, value_name = "NAMES", value_delimiter = ',', default_values_t = anonymity::Options::default().adversary)]
         adversary: Vec<anonymity::Adversary>,
-        /// Requests for each row
+        /// Requests for each row of the anonymous route; on the onion route each node sends one an hour for a month
         #[arg(long, value_name = "N", default_value_t = anonymity::Options::default().requests)]
         requests: usize,
         /// Let every anonymous request fall in an epoch of its own, the worst case for repeated requests

@@ -32,7 +32,7 @@ pub use crate::output::{OnionEvent, Outgoing, Visitor};
 use crate::owner::Owner;
 pub use crate::owner::{MAX_TUNNELS, Purpose};
 pub use crate::path::{PathError, Paths, Wish};
-pub use crate::pinned::{DISTRUST_AT, FAILURE_WEIGHT, MAX_PINNED, SUCCESS_WEIGHT};
+pub use crate::pinned::MAX_PINNED;
 use crate::relay::Relay;
 pub use crate::relay::{
     HopUse, HopView, MAX_CIRCUITS, MAX_CIRCUITS_PER_CLIENT, MAX_CIRCUITS_PER_RELAY, MAX_VISITORS,
@@ -312,7 +312,13 @@ impl Onion {
         self.relay.iter().flat_map(Relay::hops)
     }
 
-    /// How many circuits this node owns or carries.
+    /// Sends any command on a tunnel of ours, as a hostile owner could. For tests and fuzzing.
+pub fn command_as_owner(&mut self, env: &mut Env, tunnel: TunnelId, command: Command) { self.owner.send(env, &mut self.out, tunnel, command); }
+
+/// Sends any command to the owner of a circuit that we carry, as a hostile relay could. For tests and fuzzing.
+pub fn command_as_relay(&mut self, hop: &HopView, command: &Command) { if let Some(relay) = &mut self.relay { relay.command(&mut self.out, hop, command); } }
+
+/// How many circuits this node owns or carries.
     pub fn circuits(&self) -> usize {
         self.owner.circuits() + self.relay.as_ref().map_or(0, Relay::circuits)
     }

@@ -15,11 +15,16 @@ pub const MAX_PINNED: usize = 12;
 /// A guard is distrusted once its circuits' failures outweigh their successes by this much.
 ///
 /// A lower mark would let hostile middle and last hops wear out honest guards.
-pub const DISTRUST_AT: u8 = 70;
+pub(crate) const DISTRUST_AT: u8 = 70;
 /// What a failed circuit adds.
-pub const FAILURE_WEIGHT: u8 = 10;
+pub(crate) const FAILURE_WEIGHT: u8 = 10;
 /// What a working one takes off, so that a guard is kept only while over 62% of its circuits work.
-pub const SUCCESS_WEIGHT: u8 = 6;
+const SUCCESS_WEIGHT: u8 = 6;
+/// A guard is distrusted once this many circuits of our services fail in a row.
+///
+/// A guard can tell whose service it carries by calling it, so killing gains it nothing. But if each
+/// failure counted, one hostile second hop could wear out guard after guard until a hostile one came.
+pub(crate) const SERVICE_FAILURES: u8 = 40;
 const FIRST_RETRY: Duration = Duration::from_secs(10);
 const LONGEST_RETRY: Duration = Duration::from_secs(600);
 const DAY: u32 = 86_400;
@@ -32,7 +37,8 @@ pub(crate) struct Member {
     lifetime: u32,
     unusable_for: u32,
     suspicion: u8,
-    misses: u32,
+ service_failures: u8,
+ misses: u32,
     retry_at: Time,
 }
 
@@ -43,7 +49,8 @@ impl Member {
             lifetime,
             unusable_for: 0,
             suspicion: 0,
-            misses: 0,
+ service_failures: 0,
+ misses: 0,
             retry_at: Time::ZERO,
         }
     }
@@ -216,21 +223,28 @@ impl PinnedSet {
     }
 
     /// Counts a circuit through a guard for or against it. True if that ended our trust in it.
-    pub(crate) fn judge(&mut self, id: Id, worked: bool) -> bool {
+    pub(crate) fn judge(&mut self, id: Id, for_service: bool, worked: bool) -> bool {
         let Some(member) = self.member(id).filter(|member| !member.is_distrusted()) else {
             return false;
         };
-        member.suspicion = if worked {
-            member.suspicion.saturating_sub(SUCCESS_WEIGHT)
-        } else {
-            member.suspicion + FAILURE_WEIGHT
-        };
+        match (for_service, worked) {
+ (false, true) => member.suspicion = member.suspicion.saturating_sub(SUCCESS_WEIGHT),
+ (false, false) => member.suspicion += FAILURE_WEIGHT,
+ (true, true) => member.service_failures = 0,
+ (true, false) => member.service_failures += 1,
+}
+if member.service_failures == SERVICE_FAILURES { member.suspicion = DISTRUST_AT; }
         let distrusted = member.is_distrusted();
         self.changed |= distrusted;
         distrusted
     }
 
-    /// Lets `seconds` pass during which our own network worked.
+    pub(crate) fn kills_tolerated(&self, id: Id) -> u8 {
+ let member = self.members.iter().find(|member| member.contact.id() == id);
+ member.map_or(0, |member| (DISTRUST_AT - 1).saturating_sub(member.suspicion) / FAILURE_WEIGHT)
+}
+
+/// Lets `seconds` pass during which our own network worked.
     pub(crate) fn age(&mut self, seconds: u32) {
         self.changed |= !self.members.is_empty();
         self.members.retain_mut(|member| {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use orthant_crypto::{Identity, PublicKey};
-use orthant_node::{ChannelError, Way};
+use orthant_node::{Channel, ChannelError, Way};
 use orthant_onion::Purpose;
 use orthant_overlay::Privacy;
 use orthant_wire::circuit::{Gateway, Token};
@@ -14,6 +14,7 @@ use rand::seq::SliceRandom;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 
+use crate::operation::await_view;
 use crate::session::{Progress, SessionId};
 use crate::shared::{Shared, State};
 use crate::target::TargetKind;
@@ -24,8 +25,9 @@ const RIVAL_AFTER: Duration = Duration::from_millis(400);
 const LONGEST_WAIT: Duration = Duration::from_secs(3);
 /// The least time between two tries, however quickly the first failed.
 const LEAST_PAUSE: Duration = Duration::from_millis(25);
-/// A target is offline if paths to it keep breaking for this long and none ever worked.
+/// A target is offline if none of its paths has worked after this long, and this many have failed.
 const OFFLINE_AFTER: Duration = Duration::from_secs(7);
+const OFFLINE_PATHS: u32 = 3;
 const REFETCH_EVERY: Duration = Duration::from_millis(300);
 
 type Fetch = Pin<Box<dyn Future<Output = Result<Arc<[u8]>>> + Send>>;
@@ -44,7 +46,11 @@ struct Search {
     since: Instant,
     tries: u32,
     last_try: Instant,
-    gateways: Vec<Gateway>,
+ last_channel: Option<Channel>,
+ /// Visits that had their circuit, and no answer by the next try. The gateways of a service that
+ /// was killed take a minute or two to notice.
+ unanswered: u32,
+ gateways: Vec<Gateway>,
     /// The gateways tried, the latest last.
     tried: Vec<Token>,
     fetch: Option<Fetch>,
@@ -71,12 +77,20 @@ impl Dialler {
 
     /// Tries paths until one answers. A session that once worked gives up only when QUIC does.
     async fn search(&self, last_gateway: &mut Option<Token>) -> Result<()> {
-        let since = Instant::now();
+ let since = Instant::now();
+ if self.route == Route::Onion {
+  let abandoned = |state: &State| state.sessions.progress(self.session).is_none().then_some(());
+  tokio::select! {
+   biased;
+   gathered = await_view(&self.shared) => gathered?,
+   ended = self.shared.until(abandoned) => return ended,
+  }
+ }
         let tried = last_gateway.iter().copied().collect();
         let mut search = Search {
             since,
             tries: 0,
-            last_try: since,
+            last_try: since, last_channel: None, unanswered: 0,
             gateways: Vec::new(),
             tried,
             fetch: None,
@@ -138,7 +152,7 @@ impl Dialler {
         if let Some(obstacle) = obstacle {
             return Err(obstacle);
         }
-        if search.since.elapsed() < OFFLINE_AFTER || progress.broken < 3 {
+        if search.since.elapsed() < OFFLINE_AFTER || progress.broken.saturating_add(search.unanswered) < OFFLINE_PATHS {
             return Ok(());
         }
         let cause = match self.target {
@@ -215,12 +229,15 @@ impl Dialler {
                 io.stack.onion.doubt_spares(io.env);
             }
         }
-        let way = match self.route {
+        if let Some(Channel::Visit(tunnel)) = search.last_channel && io.stack.onion.circuit_of(tunnel).is_some() { search.unanswered += 1; }
+ let way = match self.route {
             Route::Onion => Way::Onion,
             Route::Anonymous => Way::Overlay(Privacy::Anonymous),
             Route::Open => Way::Overlay(Privacy::Open),
         };
-        let attempt = search.tries.min(u8::MAX.into()) as u8;
+        // A new circuit is a new route already. A later attempt would take a longer one, so a guard
+// could show the target to more relays by killing the first.
+let attempt = if way == Way::Onion { 0 } else { search.tries.min(u8::MAX.into()) as u8 };
         let node_id = |key: &PublicKey| self.shared.network.params().node_id(key);
         let opened = match (self.target, progress.responder) {
             (TargetKind::Service(_), _) => {
@@ -254,8 +271,8 @@ impl Dialler {
             }
         };
         (search.tries, search.last_try) = (search.tries.saturating_add(1), Instant::now());
-        match opened {
-            Ok(channel) => sessions.call(&mut io, self.session, channel),
+        search.last_channel = opened.ok();
+ match opened { Ok(channel) => sessions.call(&mut io, self.session, channel),
             Err(ChannelError::Path(error)) if !progress.answered => Err(error.into()),
             Err(_) => Ok(()),
         }

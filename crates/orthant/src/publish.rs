@@ -79,7 +79,9 @@ impl Publisher {
                         .with(|state| state.env.rng.random_range(REPUBLISH))?,
                 )
             } else {
-                retry = (retry * 2).min(LONGEST_RETRY);
+                // Whoever holds one replica can refuse it, and must not make us build circuits all day.
+ let longest = if outcome.is_ok() { Duration::from_secs(REPUBLISH.start) } else { LONGEST_RETRY };
+ retry = (retry * 2).min(longest);
                 retry
             };
             let failed_before = matches!(*report.borrow(), Some(Err(_)));

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use orthant_wire::circuit::MAX_AUTHORISED;
 use tokio::sync::{Notify, watch};
 
+use crate::operation::await_view;
 use crate::publish::{Published, Publisher};
 use crate::session::{Backlog, ListenerId, Reset};
 use crate::shared::{Shared, stopped};
@@ -146,7 +147,8 @@ impl Node {
         };
         let clients = (!options.clients.is_empty())
             .then(|| options.clients.iter().map(|client| client.0).collect());
-        let mut service = self.start_service(identity, clients)?;
+        self.within("joining", await_view(self.shared())).await?;
+ let mut service = self.start_service(identity, clients)?;
         let published = service.published.as_mut().ok_or_else(stopped)?;
         let settled = |outcome: &Option<Result<()>>| match outcome {
             Some(Err(error)) => matches!(error.kind(), ErrorKind::TooFewRelays | ErrorKind::Clock),

@@ -12,6 +12,10 @@ use super::gateway::Listener;
 use super::table::{HopKey, Index, Role};
 use crate::output::{OnionEvent, Output};
 
+/// A hop that has carried this many cells leads nowhere new, or one circuit could have us check
+/// signatures for ever. The pings of a spare circuit's life are fewer.
+const MAX_CELLS_UNUSED: u64 = 256;
+
 impl Relay {
     pub(super) fn obey(
         &mut self,
@@ -101,7 +105,8 @@ impl Relay {
 
     /// Whether the circuit may go on to `relay`; `None` if we are too busy to check its signature.
     fn may_dial(&mut self, env: &Env, key: HopKey, relay: &Contact) -> Option<bool> {
-        self.handshakes.take(env.now, 1).then_some(())?;
+        (self.table.get(key)?.cells < MAX_CELLS_UNUSED).then_some(())?;
+ self.handshakes.take(env.now, 1).then_some(())?;
         let peer = PeerKey::Relay(relay.id());
         Some(
             relay.id() != self.own

@@ -12,6 +12,8 @@ use rand::RngExt;
 pub const MAX_VISITORS: usize = 2048;
 /// The most visitors of all gateway circuits at one relay.
 pub const MAX_VISITORS_PER_RELAY: usize = 32_768;
+/// Each gateway circuit has room for this many more, so that others cannot shut its service off.
+const ASSURED_VISITORS: usize = 8;
 const VISITOR_IDLE: Duration = Duration::from_secs(60);
 /// New visitors a second, and at once.
 const ARRIVALS: (u64, u64) = (100, 400);
@@ -51,7 +53,7 @@ impl Listener {
         self.visits.len()
     }
 
-    /// The service's name for the flow, if this datagram may pass. With no `room`, nothing grows.
+    /// The service's name for the flow, if this datagram may pass. `room` is the relay's.
     pub(super) fn admit(
         &mut self,
         env: &mut Env,
@@ -74,7 +76,7 @@ impl Listener {
         if !self.arrivals.take(env.now, 1) {
             return None;
         }
-        if !room || self.len() >= MAX_VISITORS {
+        if (!room && self.len() >= ASSURED_VISITORS) || self.len() >= MAX_VISITORS {
             let (&idlest, _) = self
                 .visits
                 .iter()
@@ -141,7 +143,15 @@ mod tests {
     }
 
     #[test]
-    fn arrivals_are_limited_and_visitors_capped() {
+fn a_full_relay_still_gives_each_gateway_a_few_visitors() {
+ let env = &mut Env::seeded(3);
+ let mut listener = Listener::new(env);
+ assert!((0..50).all(|flow| listener.admit(env, &RELAY, FlowId(flow), false).is_some()));
+ assert_eq!(listener.len(), ASSURED_VISITORS);
+}
+
+#[test]
+fn arrivals_are_limited_and_visitors_capped() {
         let env = &mut Env::seeded(2);
         let mut listener = Listener::new(env);
         for second in 1..40 {

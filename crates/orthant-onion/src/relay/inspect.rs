@@ -1,10 +1,11 @@
 //! All that a relay knows of its circuits, for the demo, the simulator's adversary and tests.
 
 use orthant_wire::PeerKey;
-use orthant_wire::circuit::{CircuitId, FlowId};
+use orthant_wire::circuit::{CircuitId, Command, FlowId};
 
 use super::Relay;
-use super::table::Role;
+use super::table::{Index, Role};
+use crate::output::Output;
 
 /// One circuit, as one relay sees it.
 #[derive(Clone, Debug)]
@@ -35,6 +36,8 @@ pub enum HopUse {
 }
 
 impl Relay {
+pub(crate) fn command(&mut self, out: &mut Output, hop: &HopView, command: &Command) { if let Some(key) = self.table.find(Index::Previous(hop.previous, hop.id)) { self.answer(out, key, command); } }
+
     pub(crate) fn hops(&self) -> impl Iterator<Item = HopView> {
         self.table.iter().map(|(key, hop)| HopView {
             previous: hop.previous.key(),

@@ -126,6 +126,22 @@ fn visitors_make_a_host_build_nothing_and_a_hostile_gateway_only_so_much() {
 }
 
 #[test]
+fn refused_extends_on_one_circuit_do_not_use_up_a_relays_handshakes() {
+ let mut net = Net::new(1, 1);
+ let config = OnionConfig { hops: 1, ..OnionConfig::default() };
+ let (pest, client) = (net.add_client(config), net.add_client(config));
+ let (tunnel, _) = net.tunnel(pest, Purpose::Overlay);
+ for _ in 0..1000 {
+  let to_itself = Command::Extend(net.view[0].clone(), [0; 48]);
+  net.nodes[pest].command_as_owner(&mut net.env, tunnel, to_itself);
+ }
+ net.settle();
+ let start = net.env.now;
+ net.tunnel(client, Purpose::Overlay);
+ assert_eq!(net.env.now, start);
+}
+
+#[test]
 fn a_relay_caps_a_clients_circuits_and_forgets_them_when_it_falls_silent() {
     let mut net = Net::new(1, 1);
     let client = net.add_client(OnionConfig { hops: 1, ..OnionConfig::default() });

@@ -1,6 +1,7 @@
 use std::collections::BTreeSet;
 
 use super::*;
+use crate::pinned::{DISTRUST_AT, FAILURE_WEIGHT, SERVICE_FAILURES};
 
 /// Uses a circuit and closes it; gives its path.
 fn use_once(net: &mut Net, client: usize, purpose: Purpose) -> Vec<usize> {
@@ -46,6 +47,38 @@ fn a_guard_that_kills_circuits_is_dropped_only_while_path_bias_is_tracked() {
         }
         assert_eq!(kills, if track_path_bias { DISTRUST_AT / FAILURE_WEIGHT } else { 20 });
     }
+}
+
+/// Opens a circuit for a service, which the relay at `place` kills if it is `hostile`. Gives its guard.
+fn publish_past(net: &mut Net, host: usize, place: usize, hostile: &[usize]) -> usize {
+ let (tunnel, path) = net.tunnel(host, Purpose::Publish);
+ if hostile.contains(&path[place]) {
+  let previous = net.peer(place.checked_sub(1).map_or(host, |before| path[before]));
+  net.nodes[path[place]].peer_lost(&mut net.env, &previous);
+  net.settle();
+  assert!(!net.nodes[host].is_open(tunnel));
+ }
+ net.nodes[host].close_tunnel(tunnel);
+ path[0]
+}
+
+#[test]
+fn hostile_second_hops_cannot_wear_out_a_services_guard() {
+ let mut net = Net::new(30, 30);
+ let host = net.add_client(OnionConfig::default());
+ let seconds: BTreeSet<usize> = (0..20).map(|_| use_once(&mut net, host, Purpose::Publish)[1]).collect();
+ let hostile: Vec<usize> = seconds.into_iter().take(2).collect();
+ let guards: BTreeSet<usize> = (0..200).map(|_| publish_past(&mut net, host, 1, &hostile)).collect();
+ assert_eq!(guards.len(), 1);
+}
+
+#[test]
+fn a_service_leaves_a_guard_that_kills_every_circuit() {
+ let mut net = Net::new(30, 30);
+ let host = net.add_client(OnionConfig::default());
+ let hostile = use_once(&mut net, host, Purpose::Publish)[0];
+ let kills = (0..100).take_while(|_| publish_past(&mut net, host, 0, &[hostile]) == hostile);
+ assert_eq!(kills.count(), usize::from(SERVICE_FAILURES));
 }
 
 #[test]

@@ -91,6 +91,8 @@ impl Net {
                     if self.dead.contains(&to) || self.dead.contains(&node) {
                         self.silences.push_back((self.env.now + Duration::from_secs(1), node, to));
                     } else if (self.filter)(node, to, &mut message) {
+ // As on a link, any message ends a silence.
+ self.silences.retain(|&(_, waiting, silent)| (waiting, silent) != (to, node));
                         self.nodes[to].handle_message(&mut self.env, &from, message);
                     }
                     busy = true;

@@ -1,6 +1,9 @@
 //! How often hostile relays can name a sender.
 
+mod circuits;
 mod guesser;
+mod onion;
+mod services;
 mod walk;
 
 pub use crate::hostile::DEFAULT_NODES;
@@ -12,6 +15,8 @@ named_enum! {
     Route {
         /// Each hop rewrites the sender.
         Anonymous = "anonymous",
+        /// Through a circuit of three relays.
+        Onion = "onion",
     }
 }
 
@@ -34,7 +39,7 @@ pub struct Options {
     pub route: Vec<Route>,
     /// The adversaries.
     pub adversary: Vec<Adversary>,
-    /// How many requests each row measures.
+    /// How many requests each row of the anonymous route measures.
     pub requests: usize,
     /// Lets every anonymous request fall in an epoch of its own, which is the worst case for repeats.
     pub fresh_epochs: bool,
@@ -68,6 +73,7 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
         for &adversary in &options.adversary {
             rows.extend(match route {
                 Route::Anonymous => walk::rows(setup, options, adversary, progress),
+Route::Onion => onion::rows(setup, options, adversary, progress),
             });
         }
     }

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use clap::{Args, Subcommand, ValueEnum};
 use indicatif::{ProgressBar, ProgressStyle};
 use orthant_sim::{
-    Profile, Progress, Report, Setup, SimError, anonymity, droppers, eclipse, churn, compare, lookup, partition, resilience,
-    storage,
+    Profile, Progress, Report, Setup, SimError, anonymity, churn, compare, droppers, eclipse,
+    lookup, partition, resilience, storage,
 };
 
 use crate::failure::{Failure, Outcome};
@@ -288,17 +288,37 @@ impl Scenario {
                 churn::run(setup(churn::DEFAULT_NODES), &options, progress)
             }
             Self::Eclipse { hostile, repeats } => {
- let options = eclipse::Options { hostile, repeats };
- eclipse::run(setup(eclipse::DEFAULT_NODES), &options, progress)
- }
-            Self::Droppers { hostile, tries, routes } => {
- let options = droppers::Options { hostile, tries, routes };
- droppers::run(setup(droppers::DEFAULT_NODES), &options, progress)
- }
-            Self::Anonymity { hostile, route, adversary, requests, fresh_epochs } => {
- let options = anonymity::Options { hostile, route, adversary, requests, fresh_epochs };
- anonymity::run(setup(anonymity::DEFAULT_NODES), &options, progress)
- }
+                let options = eclipse::Options { hostile, repeats };
+                eclipse::run(setup(eclipse::DEFAULT_NODES), &options, progress)
+            }
+            Self::Droppers {
+                hostile,
+                tries,
+                routes,
+            } => {
+                let options = droppers::Options {
+                    hostile,
+                    tries,
+                    routes,
+                };
+                droppers::run(setup(droppers::DEFAULT_NODES), &options, progress)
+            }
+            Self::Anonymity {
+                hostile,
+                route,
+                adversary,
+                requests,
+                fresh_epochs,
+            } => {
+                let options = anonymity::Options {
+                    hostile,
+                    route,
+                    adversary,
+                    requests,
+                    fresh_epochs,
+                };
+                anonymity::run(setup(anonymity::DEFAULT_NODES), &options, progress)
+            }
             Self::Compare {
                 geometry,
                 failed,

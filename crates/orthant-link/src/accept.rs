@@ -105,7 +105,10 @@ fn reply(
     datagram: &[u8],
 ) {
     let cost = wire_len(to, datagram.len()) * (1 + u64::from(with_copy));
-    if budget.as_mut().is_some_and(|budget| !budget.take(now, cost)) {
+    if budget
+        .as_mut()
+        .is_some_and(|budget| !budget.take(now, cost))
+    {
         return outbox.drops.count(DropCause::Bandwidth);
     }
     if with_copy {

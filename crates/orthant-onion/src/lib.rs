@@ -313,12 +313,18 @@ impl Onion {
     }
 
     /// Sends any command on a tunnel of ours, as a hostile owner could. For tests and fuzzing.
-pub fn command_as_owner(&mut self, env: &mut Env, tunnel: TunnelId, command: Command) { self.owner.send(env, &mut self.out, tunnel, command); }
+    pub fn command_as_owner(&mut self, env: &mut Env, tunnel: TunnelId, command: Command) {
+        self.owner.send(env, &mut self.out, tunnel, command);
+    }
 
-/// Sends any command to the owner of a circuit that we carry, as a hostile relay could. For tests and fuzzing.
-pub fn command_as_relay(&mut self, hop: &HopView, command: &Command) { if let Some(relay) = &mut self.relay { relay.command(&mut self.out, hop, command); } }
+    /// Sends any command to the owner of a circuit that we carry, as a hostile relay could. For tests and fuzzing.
+    pub fn command_as_relay(&mut self, hop: &HopView, command: &Command) {
+        if let Some(relay) = &mut self.relay {
+            relay.command(&mut self.out, hop, command);
+        }
+    }
 
-/// How many circuits this node owns or carries.
+    /// How many circuits this node owns or carries.
     pub fn circuits(&self) -> usize {
         self.owner.circuits() + self.relay.as_ref().map_or(0, Relay::circuits)
     }

@@ -237,9 +237,9 @@ impl Paths {
         if outage {
             self.avoided_until.clear();
             self.second_hops.forgive_all();
- self.guards.forgive_all();
+            self.guards.forgive_all();
         }
- outage
+        outage
     }
 
     /// Notes that a circuit could not be extended to a relay.
@@ -251,25 +251,38 @@ impl Paths {
     }
 
     /// Notes that `path` could not be built past its first `hops` relays, and whether the last of those
-/// `reported` that. Returns whether it counts against the guard.
-pub fn build_failed(&mut self, now: Time, path: &[Contact], hops: usize, reported: bool) -> bool {
- if hops == 0 { self.guard_missed(now, path[0].id()); return false; }
- self.unreachable(now, path[hops].id());
- // Only the second hop's word is one that the guard cannot forge.
- !reported || hops == 1
-}
+    /// `reported` that. Returns whether it counts against the guard.
+    pub fn build_failed(
+        &mut self,
+        now: Time,
+        path: &[Contact],
+        hops: usize,
+        reported: bool,
+    ) -> bool {
+        if hops == 0 {
+            self.guard_missed(now, path[0].id());
+            return false;
+        }
+        self.unreachable(now, path[hops].id());
+        // Only the second hop's word is one that the guard cannot forge.
+        !reported || hops == 1
+    }
 
-/// Notes that a circuit was extended to a relay.
-pub fn reached(&mut self, id: Id) {
+    /// Notes that a circuit was extended to a relay.
+    pub fn reached(&mut self, id: Id) {
         self.second_hops.answered(id);
         self.avoided_until.remove(&id);
     }
 
     /// Counts a circuit for or against its guard. True if that ended our trust in the guard.
-    pub fn judge_guard(&mut self, id: Id, for_service: bool, worked: bool) -> bool { self.config.track_path_bias && self.guards.judge(id, for_service, worked) }
+    pub fn judge_guard(&mut self, id: Id, for_service: bool, worked: bool) -> bool {
+        self.config.track_path_bias && self.guards.judge(id, for_service, worked)
+    }
 
-/// How many more of a client's circuits a guard can kill and keep our trust. It can count this itself.
-pub fn kills_tolerated(&self, guard: Id) -> u8 { self.guards.kills_tolerated(guard) }
+    /// How many more of a client's circuits a guard can kill and keep our trust. It can count this itself.
+    pub fn kills_tolerated(&self, guard: Id) -> u8 {
+        self.guards.kills_tolerated(guard)
+    }
 
     /// Ages the pinned sets. Call it when a relay was heard: time without a network does not count.
     pub fn note_uptime(&mut self, now: Time) {

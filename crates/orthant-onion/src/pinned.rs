@@ -37,8 +37,8 @@ pub(crate) struct Member {
     lifetime: u32,
     unusable_for: u32,
     suspicion: u8,
- service_failures: u8,
- misses: u32,
+    service_failures: u8,
+    misses: u32,
     retry_at: Time,
 }
 
@@ -49,8 +49,8 @@ impl Member {
             lifetime,
             unusable_for: 0,
             suspicion: 0,
- service_failures: 0,
- misses: 0,
+            service_failures: 0,
+            misses: 0,
             retry_at: Time::ZERO,
         }
     }
@@ -228,23 +228,27 @@ impl PinnedSet {
             return false;
         };
         match (for_service, worked) {
- (false, true) => member.suspicion = member.suspicion.saturating_sub(SUCCESS_WEIGHT),
- (false, false) => member.suspicion += FAILURE_WEIGHT,
- (true, true) => member.service_failures = 0,
- (true, false) => member.service_failures += 1,
-}
-if member.service_failures == SERVICE_FAILURES { member.suspicion = DISTRUST_AT; }
+            (false, true) => member.suspicion = member.suspicion.saturating_sub(SUCCESS_WEIGHT),
+            (false, false) => member.suspicion += FAILURE_WEIGHT,
+            (true, true) => member.service_failures = 0,
+            (true, false) => member.service_failures += 1,
+        }
+        if member.service_failures == SERVICE_FAILURES {
+            member.suspicion = DISTRUST_AT;
+        }
         let distrusted = member.is_distrusted();
         self.changed |= distrusted;
         distrusted
     }
 
     pub(crate) fn kills_tolerated(&self, id: Id) -> u8 {
- let member = self.members.iter().find(|member| member.contact.id() == id);
- member.map_or(0, |member| (DISTRUST_AT - 1).saturating_sub(member.suspicion) / FAILURE_WEIGHT)
-}
+        let member = self.members.iter().find(|member| member.contact.id() == id);
+        member.map_or(0, |member| {
+            (DISTRUST_AT - 1).saturating_sub(member.suspicion) / FAILURE_WEIGHT
+        })
+    }
 
-/// Lets `seconds` pass during which our own network worked.
+    /// Lets `seconds` pass during which our own network worked.
     pub(crate) fn age(&mut self, seconds: u32) {
         self.changed |= !self.members.is_empty();
         self.members.retain_mut(|member| {

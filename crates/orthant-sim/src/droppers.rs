@@ -24,7 +24,11 @@ pub struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        Self { hostile: vec![0.1, 0.2], tries: vec![1, 4, 8], routes: 10_000 }
+        Self {
+            hostile: vec![0.1, 0.2],
+            tries: vec![1, 4, 8],
+            routes: 10_000,
+        }
     }
 }
 
@@ -36,38 +40,84 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
     let mut rows = Vec::new();
     for &share in &options.hostile {
         let drops_all = |message: &Message| matches!(message, Message::Routed(_));
-        let (mut network, hostile) = hostile::overlays(setup, &hostile::config(setup.profile), share, drops_all, progress);
+        let (mut network, hostile) = hostile::overlays(
+            setup,
+            &hostile::config(setup.profile),
+            share,
+            drops_all,
+            progress,
+        );
         let honest = hostile::honest(&hostile);
         let most = MAX_ROUTES_PER_NODE * honest.iter().filter(|&&honest| honest).count();
-        let pairs = network.population().pairs(&honest, options.routes.min(most));
+        let pairs = network
+            .population()
+            .pairs(&honest, options.routes.min(most));
         progress.report("routing", 0, 1);
-        let needed = tries_needed(&mut network, &pairs, options.tries.iter().copied().max().unwrap_or(1));
+        let needed = tries_needed(
+            &mut network,
+            &pairs,
+            options.tries.iter().copied().max().unwrap_or(1),
+        );
         for &tries in &options.tries {
-            let [open, anonymous] = [&needed[..pairs.len()], &needed[pairs.len()..]]
-                .map(|needed| ratio(needed.iter().flatten().filter(|&&needed| needed <= tries).count(), pairs.len()));
+            let [open, anonymous] =
+                [&needed[..pairs.len()], &needed[pairs.len()..]].map(|needed| {
+                    ratio(
+                        needed
+                            .iter()
+                            .flatten()
+                            .filter(|&&needed| needed <= tries)
+                            .count(),
+                        pairs.len(),
+                    )
+                });
             rows.push(
-                Row::default().with("hostile", share).with("tries", tries).with("delivered", open).with("delivered_anonymous", anonymous),
+                Row::default()
+                    .with("hostile", share)
+                    .with("tries", tries)
+                    .with("delivered", open)
+                    .with("delivered_anonymous", anonymous),
             );
         }
     }
-    let plot = Plot { x: "tries", panels: &["delivered", "delivered_anonymous"], series: &["hostile"] };
-    Ok(Report { scenario: "droppers", setup, rows, plot })
+    let plot = Plot {
+        x: "tries",
+        panels: &["delivered", "delivered_anonymous"],
+        series: &["hostile"],
+    };
+    Ok(Report {
+        scenario: "droppers",
+        setup,
+        rows,
+        plot,
+    })
 }
 
 /// Sends between each pair by an open route, and again by an anonymous one. Returns the try with
 /// which each message arrived, the open ones first.
-fn tries_needed(network: &mut Simulation<Agent<Overlay>>, pairs: &[(usize, usize)], tries: u8) -> Vec<Option<u8>> {
-    let sends = [Privacy::Open, Privacy::Anonymous].into_iter().flat_map(|privacy| pairs.iter().map(move |&pair| (pair, privacy)));
+fn tries_needed(
+    network: &mut Simulation<Agent<Overlay>>,
+    pairs: &[(usize, usize)],
+    tries: u8,
+) -> Vec<Option<u8>> {
+    let sends = [Privacy::Open, Privacy::Anonymous]
+        .into_iter()
+        .flat_map(|privacy| pairs.iter().map(move |&pair| (pair, privacy)));
     for (number, ((from, to), privacy)) in sends.enumerate() {
-        let spec = SendSpec { privacy, ..to_node(network.population().ids()[to], tries) };
-        network.with(from, |agent, env| agent.node.send(env, spec, numbered_payload(number)).ok());
+        let spec = SendSpec {
+            privacy,
+            ..to_node(network.population().ids()[to], tries)
+        };
+        network.with(from, |agent, env| {
+            agent.node.send(env, spec, numbered_payload(number)).ok()
+        });
     }
     let mut needed = vec![None; 2 * pairs.len()];
     for _ in 0..tries {
         network.run_for(TRY_TIME);
         for (_, _, event) in network.take_events() {
             if let OverlayEvent::Received(received) = event
-                && let Some(needed) = payload_number(&received.payload).and_then(|number| needed.get_mut(number))
+                && let Some(needed) =
+                    payload_number(&received.payload).and_then(|number| needed.get_mut(number))
             {
                 *needed = Some(received.attempt + 1);
             }

@@ -29,7 +29,10 @@ pub struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        Self { hostile: vec![0.1, 0.2], repeats: 100 }
+        Self {
+            hostile: vec![0.1, 0.2],
+            repeats: 100,
+        }
     }
 }
 
@@ -38,36 +41,82 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
     hostile::check_arguments(setup, &options.hostile)?;
     check("repeats", options.repeats, 0..=1000)?;
     let row = |&share: &f64| {
-        let (mut network, hostile) = hostile::overlays(setup, &hostile::config(setup.profile), share, |_| false, progress);
+        let (mut network, hostile) = hostile::overlays(
+            setup,
+            &hostile::config(setup.profile),
+            share,
+            |_| false,
+            progress,
+        );
         let honest = marked(&hostile::honest(&hostile));
-        let victims: Vec<usize> = honest.sample(&mut network.population().rng("victims", 0), VICTIMS).copied().collect();
+        let victims: Vec<usize> = honest
+            .sample(&mut network.population().rng("victims", 0), VICTIMS)
+            .copied()
+            .collect();
         flood(&mut network, &hostile, &victims, options.repeats, progress);
 
-        let census = Census { network: &network, hostile: &hostile };
-        let held: usize = census.overlays(&honest).map(|overlay| overlay.view().len()).sum();
+        let census = Census {
+            network: &network,
+            hostile: &hostile,
+        };
+        let held: usize = census
+            .overlays(&honest)
+            .map(|overlay| overlay.view().len())
+            .sum();
         Row::default()
             .with("hostile", share)
             .with("regular", census.of_table(&honest, Table::Regular))
             .with("secure", census.of_table(&victims, Table::Secure))
-            .with("neighbourhood", census.of_table(&honest, Table::Neighbourhood))
-            .with("view", census.hostile_share(census.overlays(&honest).flat_map(|overlay| overlay.view().iter())))
+            .with(
+                "neighbourhood",
+                census.of_table(&honest, Table::Neighbourhood),
+            )
+            .with(
+                "view",
+                census.hostile_share(
+                    census
+                        .overlays(&honest)
+                        .flat_map(|overlay| overlay.view().iter()),
+                ),
+            )
             .with("view_coverage", ratio(held, honest.len() * setup.nodes))
     };
     let rows = options.hostile.iter().map(row).collect();
-    let plot = Plot { x: "hostile", panels: &["regular", "secure", "view"], series: &[] };
-    Ok(Report { scenario: "eclipse", setup, rows, plot })
+    let plot = Plot {
+        x: "hostile",
+        panels: &["regular", "secure", "view"],
+        series: &[],
+    };
+    Ok(Report {
+        scenario: "eclipse",
+        setup,
+        rows,
+        plot,
+    })
 }
 
 /// Hands the offers straight to the tables. That is more than the wire allows, where a view takes
 /// in each relay once, so what is measured is the scoring rule alone.
-fn flood(network: &mut Simulation<Agent<Overlay>>, hostile: &[bool], victims: &[usize], repeats: usize, progress: &mut Progress) {
-    let members: Vec<Contact> = marked(hostile).into_iter().map(|host| network.population().contact(host).clone()).collect();
+fn flood(
+    network: &mut Simulation<Agent<Overlay>>,
+    hostile: &[bool],
+    victims: &[usize],
+    repeats: usize,
+    progress: &mut Progress,
+) {
+    let members: Vec<Contact> = marked(hostile)
+        .into_iter()
+        .map(|host| network.population().contact(host).clone())
+        .collect();
     for (done, &victim) in victims.iter().enumerate() {
         progress.report("flooding", done, victims.len());
         network.with(victim, |agent, env| {
             if let Some(membership) = agent.node.membership_mut() {
-                let offers = members.iter().cycle().take(repeats * ROUND.max(members.len()));
- offers.for_each(|member| membership.offer_secure(env, member.clone()));
+                let offers = members
+                    .iter()
+                    .cycle()
+                    .take(repeats * ROUND.max(members.len()));
+                offers.for_each(|member| membership.offer_secure(env, member.clone()));
             }
         });
     }
@@ -81,16 +130,24 @@ struct Census<'a> {
 
 impl Census<'_> {
     fn overlays(&self, hosts: &[usize]) -> impl Iterator<Item = &Overlay> {
-        hosts.iter().filter_map(|&host| Some(&self.network.node(host)?.node))
+        hosts
+            .iter()
+            .filter_map(|&host| Some(&self.network.node(host)?.node))
     }
 
     fn of_table(&self, hosts: &[usize], table: Table) -> f64 {
-        self.hostile_share(self.overlays(hosts).filter_map(Overlay::membership).flat_map(|membership| membership.table(table)))
+        self.hostile_share(
+            self.overlays(hosts)
+                .filter_map(Overlay::membership)
+                .flat_map(|membership| membership.table(table)),
+        )
     }
 
     fn hostile_share<'c>(&self, entries: impl Iterator<Item = &'c Contact>) -> f64 {
         let hosts = entries.filter_map(|contact| self.network.host_of(&contact.id()));
-        let (hostile, all) = hosts.fold((0, 0), |(hostile, all), host| (hostile + usize::from(self.hostile[host]), all + 1));
+        let (hostile, all) = hosts.fold((0, 0), |(hostile, all), host| {
+            (hostile + usize::from(self.hostile[host]), all + 1)
+        });
         ratio(hostile, all)
     }
 }

@@ -18,7 +18,9 @@ const MAX_LINE: u64 = 4096;
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
-    let Some(file) = arguments.first() else { return both_parties().await };
+    let Some(file) = arguments.first() else {
+        return both_parties().await;
+    };
     let node = Node::join(Network::load(file)?).await?;
     let stream = match arguments.get(1) {
         Some(address) => node.connect(&address.parse()?).await?,
@@ -43,7 +45,11 @@ async fn both_parties() -> Result<(), Box<dyn Error>> {
     let (calling, answering) = tokio::join!(guest.connect(&address), service.accept());
     tokio::try_join!(
         talk(calling?, &b"Is anyone there?\n"[..], "the host says"),
-        talk(answering.ok_or("the node stopped")?, &b"Six relays away.\n"[..], "the guest says"),
+        talk(
+            answering.ok_or("the node stopped")?,
+            &b"Six relays away.\n"[..],
+            "the guest says"
+        ),
     )?;
     Ok(())
 }
@@ -57,9 +63,16 @@ async fn talk(stream: Stream, mut input: impl AsyncRead + Unpin, label: &str) ->
     };
     let listen = async {
         let (mut reader, mut line) = (BufReader::new(reader), Vec::new());
-        while (&mut reader).take(MAX_LINE).read_until(b'\n', &mut line).await? > 0 {
+        while (&mut reader)
+            .take(MAX_LINE)
+            .read_until(b'\n', &mut line)
+            .await?
+            > 0
+        {
             // The other party's text must not control our terminal.
-            let text = String::from_utf8_lossy(&line).trim_end().replace(char::is_control, "\u{fffd}");
+            let text = String::from_utf8_lossy(&line)
+                .trim_end()
+                .replace(char::is_control, "\u{fffd}");
             println!("{label}: {text}");
             line.clear();
         }

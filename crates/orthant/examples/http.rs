@@ -28,7 +28,9 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let (mut sender, connection) = client::conn::http1::handshake(TokioIo::new(stream)).await?;
     tokio::spawn(connection);
     for path in ["/", "/about"] {
-        let request = Request::get(path).header("host", address.to_string()).body(Empty::<Bytes>::new())?;
+        let request = Request::get(path)
+            .header("host", address.to_string())
+            .body(Empty::<Bytes>::new())?;
         let response = sender.send_request(request).await?;
         let status = response.status();
         let body = response.collect().await?.to_bytes();
@@ -40,10 +42,15 @@ async fn main() -> Result<(), Box<dyn Error>> {
 
 async fn serve_http(mut service: Service) {
     while let Some(stream) = service.accept().await {
-        tokio::spawn(server::conn::http1::Builder::new().serve_connection(TokioIo::new(stream), service_fn(page)));
+        tokio::spawn(
+            server::conn::http1::Builder::new()
+                .serve_connection(TokioIo::new(stream), service_fn(page)),
+        );
     }
 }
 
 async fn page(request: Request<Incoming>) -> Result<Response<Full<Bytes>>, Infallible> {
-    Ok(Response::new(format!("This is {}", request.uri().path()).into()))
+    Ok(Response::new(
+        format!("This is {}", request.uri().path()).into(),
+    ))
 }

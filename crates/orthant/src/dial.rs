@@ -46,11 +46,11 @@ struct Search {
     since: Instant,
     tries: u32,
     last_try: Instant,
- last_channel: Option<Channel>,
- /// Visits that had their circuit, and no answer by the next try. The gateways of a service that
- /// was killed take a minute or two to notice.
- unanswered: u32,
- gateways: Vec<Gateway>,
+    last_channel: Option<Channel>,
+    /// Visits that had their circuit, and no answer by the next try. The gateways of a service that
+    /// was killed take a minute or two to notice.
+    unanswered: u32,
+    gateways: Vec<Gateway>,
     /// The gateways tried, the latest last.
     tried: Vec<Token>,
     fetch: Option<Fetch>,
@@ -77,20 +77,28 @@ impl Dialler {
 
     /// Tries paths until one answers. A session that once worked gives up only when QUIC does.
     async fn search(&self, last_gateway: &mut Option<Token>) -> Result<()> {
- let since = Instant::now();
- if self.route == Route::Onion {
-  let abandoned = |state: &State| state.sessions.progress(self.session).is_none().then_some(());
-  tokio::select! {
-   biased;
-   gathered = await_view(&self.shared) => gathered?,
-   ended = self.shared.until(abandoned) => return ended,
-  }
- }
+        let since = Instant::now();
+        if self.route == Route::Onion {
+            let abandoned = |state: &State| {
+                state
+                    .sessions
+                    .progress(self.session)
+                    .is_none()
+                    .then_some(())
+            };
+            tokio::select! {
+             biased;
+             gathered = await_view(&self.shared) => gathered?,
+             ended = self.shared.until(abandoned) => return ended,
+            }
+        }
         let tried = last_gateway.iter().copied().collect();
         let mut search = Search {
             since,
             tries: 0,
-            last_try: since, last_channel: None, unanswered: 0,
+            last_try: since,
+            last_channel: None,
+            unanswered: 0,
             gateways: Vec::new(),
             tried,
             fetch: None,
@@ -152,7 +160,9 @@ impl Dialler {
         if let Some(obstacle) = obstacle {
             return Err(obstacle);
         }
-        if search.since.elapsed() < OFFLINE_AFTER || progress.broken.saturating_add(search.unanswered) < OFFLINE_PATHS {
+        if search.since.elapsed() < OFFLINE_AFTER
+            || progress.broken.saturating_add(search.unanswered) < OFFLINE_PATHS
+        {
             return Ok(());
         }
         let cause = match self.target {
@@ -229,15 +239,23 @@ impl Dialler {
                 io.stack.onion.doubt_spares(io.env);
             }
         }
-        if let Some(Channel::Visit(tunnel)) = search.last_channel && io.stack.onion.circuit_of(tunnel).is_some() { search.unanswered += 1; }
- let way = match self.route {
+        if let Some(Channel::Visit(tunnel)) = search.last_channel
+            && io.stack.onion.circuit_of(tunnel).is_some()
+        {
+            search.unanswered += 1;
+        }
+        let way = match self.route {
             Route::Onion => Way::Onion,
             Route::Anonymous => Way::Overlay(Privacy::Anonymous),
             Route::Open => Way::Overlay(Privacy::Open),
         };
         // A new circuit is a new route already. A later attempt would take a longer one, so a guard
-// could show the target to more relays by killing the first.
-let attempt = if way == Way::Onion { 0 } else { search.tries.min(u8::MAX.into()) as u8 };
+        // could show the target to more relays by killing the first.
+        let attempt = if way == Way::Onion {
+            0
+        } else {
+            search.tries.min(u8::MAX.into()) as u8
+        };
         let node_id = |key: &PublicKey| self.shared.network.params().node_id(key);
         let opened = match (self.target, progress.responder) {
             (TargetKind::Service(_), _) => {
@@ -272,7 +290,8 @@ let attempt = if way == Way::Onion { 0 } else { search.tries.min(u8::MAX.into())
         };
         (search.tries, search.last_try) = (search.tries.saturating_add(1), Instant::now());
         search.last_channel = opened.ok();
- match opened { Ok(channel) => sessions.call(&mut io, self.session, channel),
+        match opened {
+            Ok(channel) => sessions.call(&mut io, self.session, channel),
             Err(ChannelError::Path(error)) if !progress.answered => Err(error.into()),
             Err(_) => Ok(()),
         }

@@ -79,12 +79,16 @@ impl State {
 
 /// Waits until a circuit may be built. Guards last for months, so none is drawn from part of a view.
 pub(crate) async fn await_view(shared: &Shared) -> Result<()> {
- let since = Instant::now();
- let check = |state: &State| {
-  let stack = &state.machine.stack;
-  if stack.overlay.is_ready() || !stack.onion.all_guards().is_empty() { Some(Ok(())) } else { state.circuit_obstacle(since).map(Err) }
- };
- shared.until(check).await?
+    let since = Instant::now();
+    let check = |state: &State| {
+        let stack = &state.machine.stack;
+        if stack.overlay.is_ready() || !stack.onion.all_guards().is_empty() {
+            Some(Ok(()))
+        } else {
+            state.circuit_obstacle(since).map(Err)
+        }
+    };
+    shared.until(check).await?
 }
 
 /// A circuit of its own, closed when dropped.
@@ -96,7 +100,7 @@ pub(crate) struct Tunnel {
 impl Tunnel {
     /// Waits until the circuit is built.
     pub(crate) async fn open(shared: &Arc<Shared>, purpose: Purpose) -> Result<Self> {
- await_view(shared).await?;
+        await_view(shared).await?;
         let since = Instant::now();
         loop {
             let id = shared.with(|state| {

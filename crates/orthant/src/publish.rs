@@ -80,8 +80,12 @@ impl Publisher {
                 )
             } else {
                 // Whoever holds one replica can refuse it, and must not make us build circuits all day.
- let longest = if outcome.is_ok() { Duration::from_secs(REPUBLISH.start) } else { LONGEST_RETRY };
- retry = (retry * 2).min(longest);
+                let longest = if outcome.is_ok() {
+                    Duration::from_secs(REPUBLISH.start)
+                } else {
+                    LONGEST_RETRY
+                };
+                retry = (retry * 2).min(longest);
                 retry
             };
             let failed_before = matches!(*report.borrow(), Some(Err(_)));
@@ -129,7 +133,8 @@ impl Publisher {
             let mut periods_stored = vec![false; labels.len() / REPLICAS];
             for (index, label) in labels.into_iter().enumerate() {
                 let put = timeout(PUT_TIMEOUT, self.clone().put(label, value.clone()));
-                let timed_out = |_| Error::new(ErrorKind::Timeout, "storing the descriptor timed out");
+                let timed_out =
+                    |_| Error::new(ErrorKind::Timeout, "storing the descriptor timed out");
                 puts.spawn(async move { put.await.map_err(timed_out)?.map(|()| index / REPLICAS) });
             }
             let mut outcome = Ok(Stored::Everywhere);

@@ -148,7 +148,7 @@ impl Node {
         let clients = (!options.clients.is_empty())
             .then(|| options.clients.iter().map(|client| client.0).collect());
         self.within("joining", await_view(self.shared())).await?;
- let mut service = self.start_service(identity, clients)?;
+        let mut service = self.start_service(identity, clients)?;
         let published = service.published.as_mut().ok_or_else(stopped)?;
         let settled = |outcome: &Option<Result<()>>| match outcome {
             Some(Err(error)) => matches!(error.kind(), ErrorKind::TooFewRelays | ErrorKind::Clock),

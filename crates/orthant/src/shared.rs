@@ -72,14 +72,14 @@ pub(crate) fn unix_time() -> u64 {
 impl State {
     /// `env` is at `Time::ZERO`.
     pub(crate) fn new(
- mut machine: Machine,
+        mut machine: Machine,
         env: Env,
         socket: Socket,
         state_dir: Option<Arc<StateDir>>,
     ) -> Self {
         Self {
             sessions: Sessions::new(env.now),
- ports: Ports::new(&mut machine.stack.overlay),
+            ports: Ports::new(&mut machine.stack.overlay),
             machine,
             env,
             socket,
@@ -87,7 +87,7 @@ impl State {
             operations: Operations::default(),
             descriptors: Descriptors::default(),
             lookups: Lookups::default(),
- 
+
             announcer: Announcer::default(),
             disk: None,
             publishers: HashMap::new(),
@@ -179,7 +179,8 @@ impl State {
     fn dispatch_overlay(&mut self, event: OverlayEvent) {
         self.lookups.handle(&event);
         self.announcer.handle(&event);
- self.ports.handle(&mut self.env, &mut self.machine.stack.overlay, event);
+        self.ports
+            .handle(&mut self.env, &mut self.machine.stack.overlay, event);
     }
 }
 

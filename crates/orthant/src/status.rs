@@ -163,7 +163,8 @@ impl State {
             .drops
             .iter()
             .chain(stack.drops())
-            .chain(own).chain(self.ports.drops())
+            .chain(own)
+            .chain(self.ports.drops())
             .filter(|&(_, count)| count > 0)
         {
             *dropped.entry(cause.to_owned()).or_default() += count;

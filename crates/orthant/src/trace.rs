@@ -77,37 +77,37 @@ impl Testnet {
 }
 
 pub(crate) fn trace(relays: &[Node], caller: &Node, target: &Target) -> Vec<Sighting> {
-        let relays = relays.iter().map(|node| {
-            node.shared()
-                .look(|state| Tables::of(&state.machine.stack))
-                .ok()
-                .flatten()
-        });
-        let mut trace = Trace {
-            relays: relays.collect(),
-            sightings: Vec::new(),
-        };
-        let _ = caller.shared().look(|state| {
-            let stack = &state.machine.stack;
-            let channel = state.sessions.channel_for(&caller.session_key(target))?;
-            match (stack.tunnel_of(channel), channel) {
-                (Some(tunnel), _) => stack
-                    .onion
-                    .circuit_of(tunnel)
-                    .and_then(|(id, path)| trace.circuit(PeerKey::Relay(path[0].id()), id)),
-                (None, Channel::Route(route)) => {
-                    let mut own = stack
-                        .overlay
-                        .registered_routes()
-                        .filter(|record| record.previous.is_none());
-                    let (first, label) =
-                        own.find_map(|record| record.next.filter(|next| next.1 == route.label()))?;
-                    trace.route(first, |previous| previous.1 == label)
-                }
-                _ => None,
+    let relays = relays.iter().map(|node| {
+        node.shared()
+            .look(|state| Tables::of(&state.machine.stack))
+            .ok()
+            .flatten()
+    });
+    let mut trace = Trace {
+        relays: relays.collect(),
+        sightings: Vec::new(),
+    };
+    let _ = caller.shared().look(|state| {
+        let stack = &state.machine.stack;
+        let channel = state.sessions.channel_for(&caller.session_key(target))?;
+        match (stack.tunnel_of(channel), channel) {
+            (Some(tunnel), _) => stack
+                .onion
+                .circuit_of(tunnel)
+                .and_then(|(id, path)| trace.circuit(PeerKey::Relay(path[0].id()), id)),
+            (None, Channel::Route(route)) => {
+                let mut own = stack
+                    .overlay
+                    .registered_routes()
+                    .filter(|record| record.previous.is_none());
+                let (first, label) =
+                    own.find_map(|record| record.next.filter(|next| next.1 == route.label()))?;
+                trace.route(first, |previous| previous.1 == label)
             }
-        });
-        trace.sightings
+            _ => None,
+        }
+    });
+    trace.sightings
 }
 
 impl Trace {

@@ -104,11 +104,12 @@ fn mistyped_offline_refused_and_too_few_relays_are_told_apart() {
 
 #[test]
 fn a_killed_service_is_offline_though_its_gateways_have_yet_to_notice() {
- let lab = Lab::new();
- let _testnet = lab.testnet(6);
- let mut service = lab.client("serve --echo").ready();
- service.kill();
- lab.client(&format!("request {}", service.detail())).fails(1, "offline");
+    let lab = Lab::new();
+    let _testnet = lab.testnet(6);
+    let mut service = lab.client("serve --echo").ready();
+    service.kill();
+    lab.client(&format!("request {}", service.detail()))
+        .fails(1, "offline");
 }
 
 #[test]

@@ -55,13 +55,15 @@ impl Owner {
     fn blame(&mut self, env: &mut Env, out: &mut Output, circuit: &Circuit, fault: Fault) {
         let guard = circuit.path[0].id();
         let counts = if circuit.is_built() {
- self.doubt_spares(env, out);
- (circuit.on_trial.is_some() || circuit.tunnel.is_none()) && !circuit.was_neglected(env.now)
-} else {
- let reported = fault == Fault::NextHopUnreachable;
- self.paths.build_failed(env.now, &circuit.path, circuit.hops(), reported)
-};
-if counts && self.paths.judge_guard(guard, circuit.for_service, false) {
+            self.doubt_spares(env, out);
+            (circuit.on_trial.is_some() || circuit.tunnel.is_none())
+                && !circuit.was_neglected(env.now)
+        } else {
+            let reported = fault == Fault::NextHopUnreachable;
+            self.paths
+                .build_failed(env.now, &circuit.path, circuit.hops(), reported)
+        };
+        if counts && self.paths.judge_guard(guard, circuit.for_service, false) {
             for id in
                 self.circuits_where(|other| other.path[0].id() == guard && other.tunnel.is_none())
             {

@@ -125,7 +125,11 @@ impl Owner {
             circuit.close(out);
             if circuit.on_trial.is_some() {
                 // Stalling a circuit until its user gives up on it is as good as killing it.
-                self.paths.judge_guard(circuit.path[0].id(), circuit.for_service, circuit.is_answering());
+                self.paths.judge_guard(
+                    circuit.path[0].id(),
+                    circuit.for_service,
+                    circuit.is_answering(),
+                );
             }
         }
     }
@@ -181,7 +185,8 @@ impl Owner {
         let circuit = self.circuits.get_mut(&id)?;
         let command = circuit.open(env.now, cell)?;
         if circuit.trial_is_over(env.now) {
-            self.paths.judge_guard(circuit.path[0].id(), circuit.for_service, true);
+            self.paths
+                .judge_guard(circuit.path[0].id(), circuit.for_service, true);
         }
         match command {
             Command::Pong => self.paths.note_uptime(env.now),

@@ -106,7 +106,7 @@ impl Relay {
     /// Whether the circuit may go on to `relay`; `None` if we are too busy to check its signature.
     fn may_dial(&mut self, env: &Env, key: HopKey, relay: &Contact) -> Option<bool> {
         (self.table.get(key)?.cells < MAX_CELLS_UNUSED).then_some(())?;
- self.handshakes.take(env.now, 1).then_some(())?;
+        self.handshakes.take(env.now, 1).then_some(())?;
         let peer = PeerKey::Relay(relay.id());
         Some(
             relay.id() != self.own

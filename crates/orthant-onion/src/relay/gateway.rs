@@ -143,15 +143,15 @@ mod tests {
     }
 
     #[test]
-fn a_full_relay_still_gives_each_gateway_a_few_visitors() {
- let env = &mut Env::seeded(3);
- let mut listener = Listener::new(env);
- assert!((0..50).all(|flow| listener.admit(env, &RELAY, FlowId(flow), false).is_some()));
- assert_eq!(listener.len(), ASSURED_VISITORS);
-}
+    fn a_full_relay_still_gives_each_gateway_a_few_visitors() {
+        let env = &mut Env::seeded(3);
+        let mut listener = Listener::new(env);
+        assert!((0..50).all(|flow| listener.admit(env, &RELAY, FlowId(flow), false).is_some()));
+        assert_eq!(listener.len(), ASSURED_VISITORS);
+    }
 
-#[test]
-fn arrivals_are_limited_and_visitors_capped() {
+    #[test]
+    fn arrivals_are_limited_and_visitors_capped() {
         let env = &mut Env::seeded(2);
         let mut listener = Listener::new(env);
         for second in 1..40 {

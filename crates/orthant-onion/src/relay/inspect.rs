@@ -36,7 +36,11 @@ pub enum HopUse {
 }
 
 impl Relay {
-pub(crate) fn command(&mut self, out: &mut Output, hop: &HopView, command: &Command) { if let Some(key) = self.table.find(Index::Previous(hop.previous, hop.id)) { self.answer(out, key, command); } }
+    pub(crate) fn command(&mut self, out: &mut Output, hop: &HopView, command: &Command) {
+        if let Some(key) = self.table.find(Index::Previous(hop.previous, hop.id)) {
+            self.answer(out, key, command);
+        }
+    }
 
     pub(crate) fn hops(&self) -> impl Iterator<Item = HopView> {
         self.table.iter().map(|(key, hop)| HopView {

@@ -7,17 +7,28 @@ use rand::RngExt;
 use super::*;
 
 fn tunnelled(event: OnionEvent) -> Option<Vec<u8>> {
-    if let OnionEvent::Tunnelled(_, message) = event { Some(message) } else { None }
+    if let OnionEvent::Tunnelled(_, message) = event {
+        Some(message)
+    } else {
+        None
+    }
 }
 
 fn visited(event: OnionEvent) -> Option<(Visitor, Vec<u8>)> {
-    if let OnionEvent::Visited(visitor, payload) = event { Some((visitor, payload)) } else { None }
+    if let OnionEvent::Visited(visitor, payload) = event {
+        Some((visitor, payload))
+    } else {
+        None
+    }
 }
 
 /// A network with a service, and a client: their numbers and the service's gateways.
 fn with_service() -> (Net, usize, usize, HostId) {
     let mut net = Net::new(20, 20);
-    let (host, client) = (net.add_client(OnionConfig::default()), net.add_client(OnionConfig::default()));
+    let (host, client) = (
+        net.add_client(OnionConfig::default()),
+        net.add_client(OnionConfig::default()),
+    );
     let service = net.nodes[host].host(net.env.now);
     net.settle();
     (net, host, client, service)
@@ -29,12 +40,30 @@ fn a_path_holds_one_relay_of_each_prefix_or_is_refused() {
     let client = net.add_client(OnionConfig::default());
     for _ in 0..20 {
         let (_, path) = net.tunnel(client, Purpose::Overlay);
-        assert_eq!(path.iter().map(|relay| relay % 3).collect::<BTreeSet<_>>().len(), 3);
+        assert_eq!(
+            path.iter()
+                .map(|relay| relay % 3)
+                .collect::<BTreeSet<_>>()
+                .len(),
+            3
+        );
     }
-    for (relays, prefixes, error) in [(12, 2, PathError::TooAlike { needed: 3 }), (2, 2, PathError::TooFewRelays { needed: 3, known: 2 })] {
+    for (relays, prefixes, error) in [
+        (12, 2, PathError::TooAlike { needed: 3 }),
+        (
+            2,
+            2,
+            PathError::TooFewRelays {
+                needed: 3,
+                known: 2,
+            },
+        ),
+    ] {
         let mut net = Net::new(relays, prefixes);
         let client = net.add_client(OnionConfig::default());
-        let tunnel = net.nodes[client].open_tunnel(net.env.now, Purpose::Overlay).unwrap();
+        let tunnel = net.nodes[client]
+            .open_tunnel(net.env.now, Purpose::Overlay)
+            .unwrap();
         net.run_for(5);
         assert!(net.nodes[client].circuit_of(tunnel).is_none());
         assert_eq!(net.nodes[client].obstacle(), Some(error));
@@ -78,9 +107,22 @@ fn an_altered_cell_crosses_no_further_link() {
 fn a_gateway_passes_only_those_who_hold_its_token() {
     let (mut net, host, client, service) = with_service();
     let gateways = net.nodes[host].gateways(service);
-    assert_eq!(gateways.iter().map(|gateway| gateway.relay.id()).collect::<BTreeSet<_>>().len(), GATEWAYS);
+    assert_eq!(
+        gateways
+            .iter()
+            .map(|gateway| gateway.relay.id())
+            .collect::<BTreeSet<_>>()
+            .len(),
+        GATEWAYS
+    );
 
-    let (guess, _) = net.tunnel(client, Purpose::Visit(Gateway { token: [0; 16], ..gateways[0].clone() }));
+    let (guess, _) = net.tunnel(
+        client,
+        Purpose::Visit(Gateway {
+            token: [0; 16],
+            ..gateways[0].clone()
+        }),
+    );
     net.nodes[client].send_data(&mut net.env, guess, b"let me in".to_vec());
     net.settle();
     assert!(net.take_events(visited).is_empty() && !net.nodes[client].is_open(guess));
@@ -91,7 +133,14 @@ fn a_gateway_passes_only_those_who_hold_its_token() {
     let (visitor, payload) = net.take_events(visited).remove(0);
     net.nodes[host].answer(&mut net.env, visitor, payload);
     net.settle();
-    assert_eq!(net.take_events(|event| if let OnionEvent::Data(_, payload) = event { Some(payload) } else { None }), [b"hello"]);
+    assert_eq!(
+        net.take_events(|event| if let OnionEvent::Data(_, payload) = event {
+            Some(payload)
+        } else {
+            None
+        }),
+        [b"hello"]
+    );
 }
 
 #[test]
@@ -100,7 +149,8 @@ fn visitors_make_a_host_build_nothing_and_a_hostile_gateway_only_so_much() {
     let creates = Rc::new(RefCell::new(0));
     let count = creates.clone();
     net.filter = Box::new(move |from, _, message| {
-        *count.borrow_mut() += usize::from(from == host && matches!(message, CircuitMessage::Create(..)));
+        *count.borrow_mut() +=
+            usize::from(from == host && matches!(message, CircuitMessage::Create(..)));
         true
     });
     for gateway in net.nodes[host].gateways(service).iter().cycle().take(30) {
@@ -127,24 +177,30 @@ fn visitors_make_a_host_build_nothing_and_a_hostile_gateway_only_so_much() {
 
 #[test]
 fn refused_extends_on_one_circuit_do_not_use_up_a_relays_handshakes() {
- let mut net = Net::new(1, 1);
- let config = OnionConfig { hops: 1, ..OnionConfig::default() };
- let (pest, client) = (net.add_client(config), net.add_client(config));
- let (tunnel, _) = net.tunnel(pest, Purpose::Overlay);
- for _ in 0..1000 {
-  let to_itself = Command::Extend(net.view[0].clone(), [0; 48]);
-  net.nodes[pest].command_as_owner(&mut net.env, tunnel, to_itself);
- }
- net.settle();
- let start = net.env.now;
- net.tunnel(client, Purpose::Overlay);
- assert_eq!(net.env.now, start);
+    let mut net = Net::new(1, 1);
+    let config = OnionConfig {
+        hops: 1,
+        ..OnionConfig::default()
+    };
+    let (pest, client) = (net.add_client(config), net.add_client(config));
+    let (tunnel, _) = net.tunnel(pest, Purpose::Overlay);
+    for _ in 0..1000 {
+        let to_itself = Command::Extend(net.view[0].clone(), [0; 48]);
+        net.nodes[pest].command_as_owner(&mut net.env, tunnel, to_itself);
+    }
+    net.settle();
+    let start = net.env.now;
+    net.tunnel(client, Purpose::Overlay);
+    assert_eq!(net.env.now, start);
 }
 
 #[test]
 fn a_relay_caps_a_clients_circuits_and_forgets_them_when_it_falls_silent() {
     let mut net = Net::new(1, 1);
-    let client = net.add_client(OnionConfig { hops: 1, ..OnionConfig::default() });
+    let client = net.add_client(OnionConfig {
+        hops: 1,
+        ..OnionConfig::default()
+    });
     let offer = Rc::new(RefCell::new(None));
     let keep = offer.clone();
     net.filter = Box::new(move |_, _, message| {
@@ -152,13 +208,23 @@ fn a_relay_caps_a_clients_circuits_and_forgets_them_when_it_falls_silent() {
         true
     });
     net.tunnel(client, Purpose::Overlay);
-    let Some(CircuitMessage::Create(_, offer)) = offer.take() else { panic!("a circuit starts with Create") };
+    let Some(CircuitMessage::Create(_, offer)) = offer.take() else {
+        panic!("a circuit starts with Create")
+    };
     let from = net.peer(client);
     for id in 0..MAX_CIRCUITS_PER_CLIENT as u32 + 50 {
         net.env.advance_to(net.env.now + Duration::from_millis(1));
-        net.nodes[0].handle_message(&mut net.env, &from, CircuitMessage::Create(CircuitId(id), offer));
+        net.nodes[0].handle_message(
+            &mut net.env,
+            &from,
+            CircuitMessage::Create(CircuitId(id), offer),
+        );
     }
     assert_eq!(net.nodes[0].circuits(), MAX_CIRCUITS_PER_CLIENT);
     net.run_for(150);
-    assert_eq!(net.nodes[0].circuits(), 1, "only the circuit that its owner keeps alive stays");
+    assert_eq!(
+        net.nodes[0].circuits(),
+        1,
+        "only the circuit that its owner keeps alive stays"
+    );
 }

@@ -14,20 +14,34 @@ fn use_once(net: &mut Net, client: usize, purpose: Purpose) -> Vec<usize> {
 fn one_guard_is_used_and_survives_a_restart() {
     let mut net = Net::new(30, 30);
     let client = net.add_client(OnionConfig::default());
-    let guards: BTreeSet<usize> = (0..20).map(|_| use_once(&mut net, client, Purpose::Overlay)[0]).collect();
+    let guards: BTreeSet<usize> = (0..20)
+        .map(|_| use_once(&mut net, client, Purpose::Overlay)[0])
+        .collect();
     let stored = net.nodes[client].save_guards();
     let restarted = net.add_client(OnionConfig::default());
-    assert!(net.nodes[restarted].restore_guards(&stored[..stored.len() - 1]).is_err());
+    assert!(
+        net.nodes[restarted]
+            .restore_guards(&stored[..stored.len() - 1])
+            .is_err()
+    );
     net.nodes[restarted].restore_guards(&stored).unwrap();
-    assert_eq!(guards, [use_once(&mut net, restarted, Purpose::Overlay)[0]].into());
+    assert_eq!(
+        guards,
+        [use_once(&mut net, restarted, Purpose::Overlay)[0]].into()
+    );
 }
 
 #[test]
 fn a_service_keeps_to_four_second_hops_only_while_they_are_pinned() {
     for (pin_second_hops, expected) in [(true, 1..=4), (false, 10..=30)] {
         let mut net = Net::new(30, 30);
-        let host = net.add_client(OnionConfig { pin_second_hops, ..OnionConfig::default() });
-        let seconds: BTreeSet<usize> = (0..40).map(|_| use_once(&mut net, host, Purpose::Publish)[1]).collect();
+        let host = net.add_client(OnionConfig {
+            pin_second_hops,
+            ..OnionConfig::default()
+        });
+        let seconds: BTreeSet<usize> = (0..40)
+            .map(|_| use_once(&mut net, host, Purpose::Publish)[1])
+            .collect();
         assert!(expected.contains(&seconds.len()), "{seconds:?}");
     }
 }
@@ -36,7 +50,10 @@ fn a_service_keeps_to_four_second_hops_only_while_they_are_pinned() {
 fn a_guard_that_kills_circuits_is_dropped_only_while_path_bias_is_tracked() {
     for track_path_bias in [true, false] {
         let mut net = Net::new(30, 30);
-        let client = net.add_client(OnionConfig { track_path_bias, ..OnionConfig::default() });
+        let client = net.add_client(OnionConfig {
+            track_path_bias,
+            ..OnionConfig::default()
+        });
         let hostile = use_once(&mut net, client, Purpose::Overlay)[0];
         let mut kills = 0;
         while kills < 20 && net.tunnel(client, Purpose::Overlay).1[0] == hostile {
@@ -45,40 +62,51 @@ fn a_guard_that_kills_circuits_is_dropped_only_while_path_bias_is_tracked() {
             net.settle();
             kills += 1;
         }
-        assert_eq!(kills, if track_path_bias { DISTRUST_AT / FAILURE_WEIGHT } else { 20 });
+        assert_eq!(
+            kills,
+            if track_path_bias {
+                DISTRUST_AT / FAILURE_WEIGHT
+            } else {
+                20
+            }
+        );
     }
 }
 
 /// Opens a circuit for a service, which the relay at `place` kills if it is `hostile`. Gives its guard.
 fn publish_past(net: &mut Net, host: usize, place: usize, hostile: &[usize]) -> usize {
- let (tunnel, path) = net.tunnel(host, Purpose::Publish);
- if hostile.contains(&path[place]) {
-  let previous = net.peer(place.checked_sub(1).map_or(host, |before| path[before]));
-  net.nodes[path[place]].peer_lost(&mut net.env, &previous);
-  net.settle();
-  assert!(!net.nodes[host].is_open(tunnel));
- }
- net.nodes[host].close_tunnel(tunnel);
- path[0]
+    let (tunnel, path) = net.tunnel(host, Purpose::Publish);
+    if hostile.contains(&path[place]) {
+        let previous = net.peer(place.checked_sub(1).map_or(host, |before| path[before]));
+        net.nodes[path[place]].peer_lost(&mut net.env, &previous);
+        net.settle();
+        assert!(!net.nodes[host].is_open(tunnel));
+    }
+    net.nodes[host].close_tunnel(tunnel);
+    path[0]
 }
 
 #[test]
 fn hostile_second_hops_cannot_wear_out_a_services_guard() {
- let mut net = Net::new(30, 30);
- let host = net.add_client(OnionConfig::default());
- let seconds: BTreeSet<usize> = (0..20).map(|_| use_once(&mut net, host, Purpose::Publish)[1]).collect();
- let hostile: Vec<usize> = seconds.into_iter().take(2).collect();
- let guards: BTreeSet<usize> = (0..200).map(|_| publish_past(&mut net, host, 1, &hostile)).collect();
- assert_eq!(guards.len(), 1);
+    let mut net = Net::new(30, 30);
+    let host = net.add_client(OnionConfig::default());
+    let seconds: BTreeSet<usize> = (0..20)
+        .map(|_| use_once(&mut net, host, Purpose::Publish)[1])
+        .collect();
+    let hostile: Vec<usize> = seconds.into_iter().take(2).collect();
+    let guards: BTreeSet<usize> = (0..200)
+        .map(|_| publish_past(&mut net, host, 1, &hostile))
+        .collect();
+    assert_eq!(guards.len(), 1);
 }
 
 #[test]
 fn a_service_leaves_a_guard_that_kills_every_circuit() {
- let mut net = Net::new(30, 30);
- let host = net.add_client(OnionConfig::default());
- let hostile = use_once(&mut net, host, Purpose::Publish)[0];
- let kills = (0..100).take_while(|_| publish_past(&mut net, host, 0, &[hostile]) == hostile);
- assert_eq!(kills.count(), usize::from(SERVICE_FAILURES));
+    let mut net = Net::new(30, 30);
+    let host = net.add_client(OnionConfig::default());
+    let hostile = use_once(&mut net, host, Purpose::Publish)[0];
+    let kills = (0..100).take_while(|_| publish_past(&mut net, host, 0, &[hostile]) == hostile);
+    assert_eq!(kills.count(), usize::from(SERVICE_FAILURES));
 }
 
 #[test]
@@ -108,7 +136,11 @@ fn our_own_outage_keeps_the_guard_and_bounds_the_set() {
         net.run_for(30);
         assert!(net.nodes[client].all_guards().len() <= MAX_PINNED);
         for _ in 0..5 {
-            assert_eq!(use_once(&mut net, client, Purpose::Overlay)[0], first, "after {outage} s");
+            assert_eq!(
+                use_once(&mut net, client, Purpose::Overlay)[0],
+                first,
+                "after {outage} s"
+            );
         }
     }
 }

@@ -56,23 +56,46 @@ impl Net {
             let identity = Identity::generate(&mut env.rng);
             let address = SocketAddr::from(([11, (index % prefixes) as u8, 0, index as u8], 1));
             let contact = network.sign_contact(&identity, 1, vec![address]);
-            (Onion::new(Time::ZERO, OnionConfig::default(), network.clone(), Some((&identity, &contact))), contact)
+            (
+                Onion::new(
+                    Time::ZERO,
+                    OnionConfig::default(),
+                    network.clone(),
+                    Some((&identity, &contact)),
+                ),
+                contact,
+            )
         };
         let (nodes, view) = (0..relays).map(relay).unzip();
-        Self { env, network, view, nodes, dead: Vec::new(), silences: VecDeque::new(), events: Vec::new(), filter: Box::new(|_, _, _| true) }
+        Self {
+            env,
+            network,
+            view,
+            nodes,
+            dead: Vec::new(),
+            silences: VecDeque::new(),
+            events: Vec::new(),
+            filter: Box::new(|_, _, _| true),
+        }
     }
 
     fn add_client(&mut self, config: OnionConfig) -> usize {
-        self.nodes.push(Onion::new(self.env.now, config, self.network.clone(), None));
+        self.nodes
+            .push(Onion::new(self.env.now, config, self.network.clone(), None));
         self.nodes.len() - 1
     }
 
     fn peer(&self, node: usize) -> Peer {
-        self.view[..].get(node).cloned().map_or(Peer::Client(ClientId(node as u64)), Peer::Relay)
+        self.view[..]
+            .get(node)
+            .cloned()
+            .map_or(Peer::Client(ClientId(node as u64)), Peer::Relay)
     }
 
     fn number(&self, peer: &Peer) -> usize {
-        (0..self.nodes.len()).find(|&node| self.peer(node) == *peer).unwrap()
+        (0..self.nodes.len())
+            .find(|&node| self.peer(node) == *peer)
+            .unwrap()
     }
 
     fn settle(&mut self) {
@@ -82,17 +105,25 @@ impl Net {
                 while let Some(event) = self.nodes[node].poll_event() {
                     self.events.push((node, event));
                 }
-                if self.nodes[node].poll_timeout().is_some_and(|due| due <= self.env.now) {
+                if self.nodes[node]
+                    .poll_timeout()
+                    .is_some_and(|due| due <= self.env.now)
+                {
                     self.nodes[node].handle_timeout(&mut self.env, &self.view);
                     busy = true;
                 }
-                while let Some(Outgoing { to, mut message, .. }) = self.nodes[node].poll_message() {
+                while let Some(Outgoing {
+                    to, mut message, ..
+                }) = self.nodes[node].poll_message()
+                {
                     let (from, to) = (self.peer(node), self.number(&to));
                     if self.dead.contains(&to) || self.dead.contains(&node) {
-                        self.silences.push_back((self.env.now + Duration::from_secs(1), node, to));
+                        self.silences
+                            .push_back((self.env.now + Duration::from_secs(1), node, to));
                     } else if (self.filter)(node, to, &mut message) {
- // As on a link, any message ends a silence.
- self.silences.retain(|&(_, waiting, silent)| (waiting, silent) != (to, node));
+                        // As on a link, any message ends a silence.
+                        self.silences
+                            .retain(|&(_, waiting, silent)| (waiting, silent) != (to, node));
                         self.nodes[to].handle_message(&mut self.env, &from, message);
                     }
                     busy = true;
@@ -106,9 +137,13 @@ impl Net {
         while self.env.now < end {
             self.settle();
             let timers = self.nodes.iter().filter_map(Onion::poll_timeout);
-            let next = timers.chain(self.silences.front().map(|silence| silence.0)).fold(end, Time::min);
+            let next = timers
+                .chain(self.silences.front().map(|silence| silence.0))
+                .fold(end, Time::min);
             self.env.advance_to(next);
-            while let Some((_, node, silent)) = self.silences.pop_front_if(|silence| silence.0 <= next) {
+            while let Some((_, node, silent)) =
+                self.silences.pop_front_if(|silence| silence.0 <= next)
+            {
                 let silent = self.peer(silent);
                 self.nodes[node].peer_lost(&mut self.env, &silent);
             }
@@ -122,7 +157,12 @@ impl Net {
         self.settle();
         for _ in 0..60 {
             if let Some((_, path)) = self.nodes[node].circuit_of(tunnel) {
-                return (tunnel, path.iter().map(|relay| self.number(&Peer::Relay(relay.clone()))).collect());
+                return (
+                    tunnel,
+                    path.iter()
+                        .map(|relay| self.number(&Peer::Relay(relay.clone())))
+                        .collect(),
+                );
             }
             self.run_for(1);
         }
@@ -130,6 +170,9 @@ impl Net {
     }
 
     fn take_events<T>(&mut self, pick: impl Fn(OnionEvent) -> Option<T>) -> Vec<T> {
-        self.events.drain(..).filter_map(|(_, event)| pick(event)).collect()
+        self.events
+            .drain(..)
+            .filter_map(|(_, event)| pick(event))
+            .collect()
     }
 }

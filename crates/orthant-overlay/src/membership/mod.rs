@@ -145,7 +145,13 @@ impl Membership {
     }
 
     /// Up to `count` peers that would each do as the next hop, best first.
-    pub fn best_hops(&self, target: &Id, state: &mut RouteState, options: &HopOptions, count: usize) -> Vec<Contact> {
+    pub fn best_hops(
+        &self,
+        target: &Id,
+        state: &mut RouteState,
+        options: &HopOptions,
+        count: usize,
+    ) -> Vec<Contact> {
         let hops = self.tables.best_hops(target, state, options, count);
         hops.into_iter().map(|peer| peer.contact.clone()).collect()
     }

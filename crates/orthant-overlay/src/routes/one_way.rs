@@ -97,7 +97,9 @@ impl Overlay {
         payload: Vec<u8>,
     ) -> Result<SendId, RouteError> {
         check_size(&payload)?;
-        let (SendId(number), attempt) = spec.resends.unwrap_or_else(|| (SendId(env.rng.random()), 0));
+        let (SendId(number), attempt) = spec
+            .resends
+            .unwrap_or_else(|| (SendId(env.rng.random()), 0));
         let heading = Heading {
             key: spec.target,
             port: spec.port,

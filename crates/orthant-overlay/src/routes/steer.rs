@@ -99,7 +99,7 @@ impl Overlay {
         }
         let course = pilot.set_course(env, matches!(source, Source::Own { .. }));
         match via.or_else(|| pilot.shortcut(source, &self.view)) {
- Some(via) => pilot.leave(
+            Some(via) => pilot.leave(
                 env,
                 Course {
                     detour: None,
@@ -107,7 +107,9 @@ impl Overlay {
                 },
                 via.clone(),
             ),
-            None => pilot.fork(env, course).unwrap_or_else(|| pilot.follow(env, course)),
+            None => pilot
+                .fork(env, course)
+                .unwrap_or_else(|| pilot.follow(env, course)),
         }
     }
 }
@@ -215,7 +217,13 @@ impl Pilot<'_> {
     /// A circuit's last relay goes straight to the end, or each relay between would see the target
     /// too. Two attempts in three are routed, in case that is what fails.
     fn shortcut<'v>(&self, source: Source, view: &'v RelayView) -> Option<&'v Contact> {
-        let Heading { key, exact, anonymous, attempt, .. } = *self.heading;
+        let Heading {
+            key,
+            exact,
+            anonymous,
+            attempt,
+            ..
+        } = *self.heading;
         let ends_circuit = matches!(source, Source::Peer(Peer::Client(client)) if client.0 >= ClientId::FIRST_CIRCUIT);
         if !ends_circuit || anonymous || attempt % 3 != 0 {
             return None;
@@ -229,20 +237,36 @@ impl Pilot<'_> {
     /// The first hop of a retry: the best of the secure tables that no earlier attempt took. Without
     /// this, most retries would meet the same dropper again.
     fn fork(&self, env: &mut Env, mut course: Course) -> Option<Step> {
-        let Heading { key, exact, attempt, .. } = *self.heading;
+        let Heading {
+            key,
+            exact,
+            attempt,
+            ..
+        } = *self.heading;
         let forks = |attempt| matches!(self.config.rung(attempt), Rung::Secure | Rung::Skip);
         // Each attempt's walk ends at another relay anyway.
         if !self.config.fork_retries || !forks(attempt) || self.heading.anonymous {
             return None;
         }
-        let options = HopOptions { exact, avoid: self.avoid, ..HopOptions::default() };
-        let plain = self.membership.next_hop(env, &key, &mut course.state.clone(), &options)?;
+        let options = HopOptions {
+            exact,
+            avoid: self.avoid,
+            ..HopOptions::default()
+        };
+        let plain = self
+            .membership
+            .next_hop(env, &key, &mut course.state.clone(), &options)?;
         if plain.id() == key && !self.heading.secure {
- return Some(self.leave(env, course, plain));
- }
+            return Some(self.leave(env, course, plain));
+        }
         let taken = (0..attempt).filter(|&earlier| forks(earlier)).count();
-        let secure = HopOptions { secure: true, ..options };
-        let hops = self.membership.best_hops(&key, &mut course.state, &secure, taken + 2);
+        let secure = HopOptions {
+            secure: true,
+            ..options
+        };
+        let hops = self
+            .membership
+            .best_hops(&key, &mut course.state, &secure, taken + 2);
         let next = hops.into_iter().filter(|hop| *hop != plain).nth(taken)?;
         Some(self.leave(env, course, next))
     }

@@ -20,7 +20,10 @@ impl RelayView {
 
 /// Entries whose tags share their first `bits` bits lie in one box, which the next bit halves.
 fn descend<'a>(entries: &'a [Entry], bits: u32, key: &Id, best: &mut (f64, Option<&'a Contact>)) {
-    if entries.first().is_none_or(|first| gap(&first.contact.id(), bits, key) >= best.0) {
+    if entries
+        .first()
+        .is_none_or(|first| gap(&first.contact.id(), bits, key) >= best.0)
+    {
         return;
     }
     if entries.len() <= LEAF || bits == u64::BITS {
@@ -34,18 +37,30 @@ fn descend<'a>(entries: &'a [Entry], bits: u32, key: &Id, best: &mut (f64, Optio
     }
     let is_low = |tag: Tag| (tag.0 << bits).leading_zeros() > 0;
     let (low, high) = entries.split_at(entries.partition_point(|entry| is_low(entry.tag)));
-    for half in if is_low(Tag::of(key)) { [low, high] } else { [high, low] } {
+    for half in if is_low(Tag::of(key)) {
+        [low, high]
+    } else {
+        [high, low]
+    } {
         descend(half, bits + 1, key, best);
     }
 }
 
 /// The squared distance from `key` to the box of the IDs that share `bits` bits with `member`.
 fn gap(member: &Id, bits: u32, key: &Id) -> f64 {
-    let axes = member.coordinates().into_iter().zip(key.coordinates()).zip(0..);
+    let axes = member
+        .coordinates()
+        .into_iter()
+        .zip(key.coordinates())
+        .zip(0..);
     axes.map(|((member, key), axis)| {
         let free = u32::MAX >> bits.saturating_sub(axis).div_ceil(DIMENSIONS as u32);
         let (low, high) = (member & !free, member | free);
-        let apart = if (low..=high).contains(&key) { 0 } else { low.wrapping_sub(key).min(key.wrapping_sub(high)) };
+        let apart = if (low..=high).contains(&key) {
+            0
+        } else {
+            low.wrapping_sub(key).min(key.wrapping_sub(high))
+        };
         f64::from(apart).powi(2)
     })
     .sum()
@@ -65,7 +80,11 @@ mod tests {
         let mut view = RelayView::new(&mut env, ViewConfig::default(), network.clone());
         assert!(view.nearest_one(&Id::random(&mut env.rng)).is_none());
         for port in 1..=500 {
-            let contact = network.sign_contact(&Identity::generate(&mut env.rng), 1, vec![([127, 0, 0, 1], port).into()]);
+            let contact = network.sign_contact(
+                &Identity::generate(&mut env.rng),
+                1,
+                vec![([127, 0, 0, 1], port).into()],
+            );
             assert!(view.witness(env.now, &contact));
             if port % 5 == 0 {
                 view.silence(env.now, &contact.id());

@@ -59,7 +59,10 @@ impl World<'_> {
                 hostile: &self.hostile,
                 view: ViewAsRelays(view),
                 paths: Paths::new(Time::ZERO, config, self.population.network(), Some(own)),
-                env: Env { rng: self.population.rng("circuits", host), ..Env::seeded(0) },
+                env: Env {
+                    rng: self.population.rng("circuits", host),
+                    ..Env::seeded(0)
+                },
             }
         })
     }
@@ -72,8 +75,16 @@ impl Owner<'_> {
     }
 
     /// Builds circuits until one is let through, and gives that one. `seen` is shown them all.
-    pub(super) fn get_through(&mut self, tactic: Tactic, for_service: bool, mut seen: impl FnMut(Hostility)) -> Option<Hostility> {
-        let wish = Wish { for_service, ..Wish::default() };
+    pub(super) fn get_through(
+        &mut self,
+        tactic: Tactic,
+        for_service: bool,
+        mut seen: impl FnMut(Hostility),
+    ) -> Option<Hostility> {
+        let wish = Wish {
+            for_service,
+            ..Wish::default()
+        };
         for _ in 0..MAX_TRIES {
             let path = self.paths.choose(&mut self.env, &self.view, wish).ok()?;
             let hostility = [0, 1, 2].map(|place| self.hostile.contains(&path[place].id()));
@@ -86,7 +97,13 @@ impl Owner<'_> {
     }
 
     /// Tells the owner what it would see of the circuit.
-    fn survives(&mut self, path: &[Contact], hostility: Hostility, tactic: Tactic, for_service: bool) -> bool {
+    fn survives(
+        &mut self,
+        path: &[Contact],
+        hostility: Hostility,
+        tactic: Tactic,
+        for_service: bool,
+    ) -> bool {
         let guard = path[0].id();
         let survives = match hostility {
             _ if tactic == Tactic::Watch => true,
@@ -98,7 +115,9 @@ impl Owner<'_> {
                 }
                 return false;
             }
-            [true, false, false] => tactic == Tactic::Patient && (for_service || self.paths.kills_tolerated(guard) == 0),
+            [true, false, false] => {
+                tactic == Tactic::Patient && (for_service || self.paths.kills_tolerated(guard) == 0)
+            }
             // An honest guard takes the blame, and the next may be hostile.
             [false, ..] => false,
         };

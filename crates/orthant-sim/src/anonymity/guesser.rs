@@ -49,8 +49,17 @@ impl Sighting {
             point_is_nearer: course.state.point.distance(key) < predecessor.distance(key),
             progress: predecessor.shared_prefix(key),
         });
-        let point = forward.course.map(|course| course.state.point).filter(|&point| point != predecessor);
-        Self { clues: Clues { attempt: forward.heading.attempt, course }, suspects: [Some(predecessor), point] }
+        let point = forward
+            .course
+            .map(|course| course.state.point)
+            .filter(|&point| point != predecessor);
+        Self {
+            clues: Clues {
+                attempt: forward.heading.attempt,
+                course,
+            },
+            suspects: [Some(predecessor), point],
+        }
     }
 
     pub(super) fn attempt(&self) -> u8 {
@@ -84,19 +93,27 @@ impl Guesser {
     }
 
     /// The likeliest sender of messages that are known to have one sender.
-    pub(super) fn guess<'a>(&self, sightings: impl IntoIterator<Item = &'a Sighting>) -> Option<Id> {
+    pub(super) fn guess<'a>(
+        &self,
+        sightings: impl IntoIterator<Item = &'a Sighting>,
+    ) -> Option<Id> {
         let mut votes: BTreeMap<Id, f64> = BTreeMap::new();
         for sighting in sightings {
             let tally = self.tallies.get(&sighting.clues);
             for (index, suspect) in sighting.suspects.into_iter().enumerate() {
                 // Clues never met before still give a faint vote, the predecessor's a little stronger.
                 let faint = 0.002 / (index + 1) as f64;
-                let chance = tally.map_or(0.0, |tally| f64::from(tally.right[index]) / f64::from(tally.seen + 1));
+                let chance = tally.map_or(0.0, |tally| {
+                    f64::from(tally.right[index]) / f64::from(tally.seen + 1)
+                });
                 if let Some(suspect) = suspect {
                     *votes.entry(suspect).or_default() += chance + faint;
                 }
             }
         }
-        votes.into_iter().max_by(|a, b| a.1.total_cmp(&b.1)).map(|(suspect, _)| suspect)
+        votes
+            .into_iter()
+            .max_by(|a, b| a.1.total_cmp(&b.1))
+            .map(|(suspect, _)| suspect)
     }
 }

@@ -59,7 +59,10 @@ impl Default for Options {
 
 /// The row of one combination, to which a route adds `sender_named`, `linked` and `hops`.
 fn row(hostile: f64, route: Route, adversary: Adversary) -> Row {
-    Row::default().with("hostile", hostile).with("route", route.to_string()).with("adversary", adversary.to_string())
+    Row::default()
+        .with("hostile", hostile)
+        .with("route", route.to_string())
+        .with("adversary", adversary.to_string())
 }
 
 /// Runs the scenario.
@@ -73,10 +76,19 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
         for &adversary in &options.adversary {
             rows.extend(match route {
                 Route::Anonymous => walk::rows(setup, options, adversary, progress),
-Route::Onion => onion::rows(setup, options, adversary, progress),
+                Route::Onion => onion::rows(setup, options, adversary, progress),
             });
         }
     }
-    let plot = Plot { x: "hostile", panels: &["sender_named", "linked"], series: &["route", "adversary"] };
-    Ok(Report { scenario: "anonymity", setup, rows, plot })
+    let plot = Plot {
+        x: "hostile",
+        panels: &["sender_named", "linked"],
+        series: &["route", "adversary"],
+    };
+    Ok(Report {
+        scenario: "anonymity",
+        setup,
+        rows,
+        plot,
+    })
 }

@@ -24,7 +24,12 @@ struct Outcome {
 }
 
 /// One row for each hostile share.
-pub(super) fn rows(setup: Setup, options: &Options, adversary: Adversary, progress: &mut Progress) -> Vec<Row> {
+pub(super) fn rows(
+    setup: Setup,
+    options: &Options,
+    adversary: Adversary,
+    progress: &mut Progress,
+) -> Vec<Row> {
     // The thesis has no onion route, and no view to draw one from.
     let config = hostile::config(Profile::Default);
     let mut build = |liars| hostile::overlays(setup, &config, liars, |_| false, progress).0;
@@ -32,14 +37,21 @@ pub(super) fn rows(setup: Setup, options: &Options, adversary: Adversary, progre
     let passive = (adversary == Adversary::Passive).then(|| build(0.0));
     let measure_share = |&share: &f64| {
         let mut active = None;
-        let network = passive.as_ref().unwrap_or_else(|| active.insert(build(share)));
+        let network = passive
+            .as_ref()
+            .unwrap_or_else(|| active.insert(build(share)));
         let population = network.population();
         let hostile = hostile::choose(population, share);
         let honest = network.nodes().filter(|&(host, _)| !hostile[host]);
         let world = World {
             population,
-            hostile: marked(&hostile).into_iter().map(|host| population.ids()[host]).collect(),
-            honest: honest.map(|(host, agent)| (host, agent.node.view())).collect(),
+            hostile: marked(&hostile)
+                .into_iter()
+                .map(|host| population.ids()[host])
+                .collect(),
+            honest: honest
+                .map(|(host, agent)| (host, agent.node.view()))
+                .collect(),
         };
         let row = measure(&world, adversary, row(share, Route::Onion, adversary));
         services::measure(&world, adversary, row)
@@ -54,19 +66,40 @@ fn measure(world: &World, adversary: Adversary, row: Row) -> Row {
         Adversary::Active => &[Tactic::Greedy, Tactic::Patient],
     };
     let config = OnionConfig::default();
-    let outcomes: Vec<Outcome> = tactics.iter().map(|&tactic| follow(world, config, tactic)).collect();
+    let outcomes: Vec<Outcome> = tactics
+        .iter()
+        .map(|&tactic| follow(world, config, tactic))
+        .collect();
     let best = |figure: fn(&Outcome) -> f64| outcomes.iter().map(figure).fold(f64::NAN, f64::max);
     let row = row
-        .with("sender_named", best(|outcome| ratio(outcome.month.named, outcome.month.crossed)))
+        .with(
+            "sender_named",
+            best(|outcome| ratio(outcome.month.named, outcome.month.crossed)),
+        )
         .with("linked", best(|outcome| outcome.month.linked_share()))
         // The circuit, and the step from its last relay to the target.
         .with("hops", (config.hops + 1) as f64);
-    let [greedy, _] = &outcomes[..] else { return row };
-    let untracked = follow(world, OnionConfig { track_path_bias: false, ..config }, Tactic::Greedy);
-    row.with("linked_first_request", best(|outcome| outcome.first.linked_share()))
-        .with("linked_first_day", best(|outcome| outcome.day.linked_share()))
-        .with("linked_greedy", greedy.month.linked_share())
-        .with("linked_untracked", untracked.month.linked_share())
+    let [greedy, _] = &outcomes[..] else {
+        return row;
+    };
+    let untracked = follow(
+        world,
+        OnionConfig {
+            track_path_bias: false,
+            ..config
+        },
+        Tactic::Greedy,
+    );
+    row.with(
+        "linked_first_request",
+        best(|outcome| outcome.first.linked_share()),
+    )
+    .with(
+        "linked_first_day",
+        best(|outcome| outcome.day.linked_share()),
+    )
+    .with("linked_greedy", greedy.month.linked_share())
+    .with("linked_untracked", untracked.month.linked_share())
 }
 
 fn follow(world: &World, config: OnionConfig, tactic: Tactic) -> Outcome {

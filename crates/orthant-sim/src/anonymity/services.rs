@@ -1,7 +1,7 @@
 //! What it takes to find a service whose address is known, or to censor it.
 
-use orthant_onion::descriptor::{self, REPLICAS};
 use orthant_onion::OnionConfig;
+use orthant_onion::descriptor::{self, REPLICAS};
 use orthant_routing::{Env, Id, Random};
 use orthant_store::{HOLDERS, OwnedAddress};
 
@@ -31,16 +31,30 @@ pub(super) fn measure(world: &World, adversary: Adversary, row: Row) -> Row {
         Adversary::Active => Tactic::Patient,
     };
     let pinned = exposures(world, OnionConfig::default(), tactic, MONTH);
-    let unpinned = exposures(world, OnionConfig { pin_second_hops: false, ..OnionConfig::default() }, tactic, 24);
+    let unpinned = exposures(
+        world,
+        OnionConfig {
+            pin_second_hops: false,
+            ..OnionConfig::default()
+        },
+        tactic,
+        24,
+    );
     let found_within = |services: &[Exposure], hours| {
-        let found = services.iter().filter_map(|service| service.guard).filter(|&hour| hour < hours);
+        let found = services
+            .iter()
+            .filter_map(|service| service.guard)
+            .filter(|&hour| hour < hours);
         ratio(found.count(), services.len())
     };
     let located = pinned.iter().filter_map(|service| service.address).count();
     let row = row
         .with("guard_found", found_within(&pinned, MONTH))
         .with("guard_found_first_day", found_within(&pinned, 24))
-        .with("guard_found_first_day_unpinned", found_within(&unpinned, 24))
+        .with(
+            "guard_found_first_day_unpinned",
+            found_within(&unpinned, 24),
+        )
         .with("service_located", ratio(located, pinned.len()));
     if adversary == Adversary::Passive {
         return row;
@@ -95,18 +109,33 @@ fn censor(world: &World, index: usize) -> Cost {
     let mut rng: Random = world.population.rng("censor", index);
     let service = orthant_crypto::Identity::generate(&mut rng).public();
     let labels = descriptor::labels_to_read(&service, Env::SEEDED_UNIX_TIME);
-    let keys = labels.iter().filter_map(|label| OwnedAddress::new(&service, label).ok()).map(|address| address.query().location.key);
+    let keys = labels
+        .iter()
+        .filter_map(|label| OwnedAddress::new(&service, label).ok())
+        .map(|address| address.query().location.key);
     let ids = world.population.ids();
     let seats_to_take = |key: Id| {
-        let honest = world.honest.iter().map(|&(host, _)| ids[host].distance_squared(&key));
+        let honest = world
+            .honest
+            .iter()
+            .map(|&(host, _)| ids[host].distance_squared(&key));
         let nearest_honest = honest.fold(f64::INFINITY, f64::min);
         let takes_seat = move |id: &Id| id.distance_squared(&key) < nearest_honest;
-        (takes_seat, HOLDERS.saturating_sub(world.hostile.iter().filter(|id| takes_seat(id)).count()))
+        (
+            takes_seat,
+            HOLDERS.saturating_sub(world.hostile.iter().filter(|id| takes_seat(id)).count()),
+        )
     };
     let mut replicas: Vec<_> = keys.map(seats_to_take).collect();
     let seats = replicas.iter().map(|&(_, seats)| seats);
-    let mut cost = Cost { relays: seats.clone().sum(), prefixes: seats.max().unwrap_or(0), ids_tried: 0 };
-    while replicas.iter().any(|&(_, seats)| seats > 0) && cost.ids_tried < MAX_IDS_PER_RELAY * ids.len() {
+    let mut cost = Cost {
+        relays: seats.clone().sum(),
+        prefixes: seats.max().unwrap_or(0),
+        ids_tried: 0,
+    };
+    while replicas.iter().any(|&(_, seats)| seats > 0)
+        && cost.ids_tried < MAX_IDS_PER_RELAY * ids.len()
+    {
         let id = Id::random(&mut rng);
         cost.ids_tried += 1;
         for (takes_seat, seats) in &mut replicas {

@@ -34,7 +34,12 @@ struct Journey {
 }
 
 /// One row for each hostile share.
-pub(super) fn rows(setup: Setup, options: &Options, adversary: Adversary, progress: &mut Progress) -> Vec<Row> {
+pub(super) fn rows(
+    setup: Setup,
+    options: &Options,
+    adversary: Adversary,
+    progress: &mut Progress,
+) -> Vec<Row> {
     let config = config(setup.profile, options.fresh_epochs);
     // Passive relays behave as honest ones, so one network serves every share.
     let mut passive = None;
@@ -42,12 +47,26 @@ pub(super) fn rows(setup: Setup, options: &Options, adversary: Adversary, progre
     for &share in &options.hostile {
         let mut active = None;
         let (network, tries) = match adversary {
-            Adversary::Passive => (passive.get_or_insert_with(|| hostile::overlays(setup, &config, 0.0, |_| false, progress).0), 1),
-            Adversary::Active => (active.insert(hostile::overlays(setup, &config, share, kills(&config), progress).0), TRIES),
+            Adversary::Passive => (
+                passive.get_or_insert_with(|| {
+                    hostile::overlays(setup, &config, 0.0, |_| false, progress).0
+                }),
+                1,
+            ),
+            Adversary::Active => (
+                active.insert(hostile::overlays(setup, &config, share, kills(&config), progress).0),
+                TRIES,
+            ),
         };
         progress.report("routing", rows.len(), options.hostile.len());
         let requests = options.requests.min(MAX_REQUESTS_PER_NODE * setup.nodes);
-        rows.push(measure(network, share, requests, tries, row(share, Route::Anonymous, adversary)));
+        rows.push(measure(
+            network,
+            share,
+            requests,
+            tries,
+            row(share, Route::Anonymous, adversary),
+        ));
     }
     rows
 }
@@ -72,39 +91,71 @@ fn kills(config: &OverlayConfig) -> Kills {
 fn measure(network: &mut Network, share: f64, requests: usize, tries: u8, row: Row) -> Row {
     let hostile = hostile::choose(network.population(), share);
     // Half of the requests teach the guesser, and the other half test it.
-    let mut pairs = network.population().pairs(&hostile::honest(&hostile), 2 * requests + REPEATERS * REPEATS);
+    let mut pairs = network.population().pairs(
+        &hostile::honest(&hostile),
+        2 * requests + REPEATERS * REPEATS,
+    );
     let repeated = pairs.split_off(2 * requests);
     for run in repeated.chunks(REPEATS).take(hostile.len() / 5) {
         pairs.extend(run.iter().map(|&(_, target)| (run[0].0, target)));
     }
     let journeys = travel(network, &pairs, tries);
-    let (lessons, tests, repeated) = (&journeys[..requests], &journeys[requests..2 * requests], &journeys[2 * requests..]);
+    let (lessons, tests, repeated) = (
+        &journeys[..requests],
+        &journeys[requests..2 * requests],
+        &journeys[2 * requests..],
+    );
 
     let ids = network.population().ids();
     let sightings = |journey: &Journey| journey.sightings(ids, &hostile);
     let mut guesser = Guesser::default();
     for journey in lessons {
-        sightings(journey).iter().for_each(|sighting| guesser.learn(sighting, &ids[journey.sender]));
+        sightings(journey)
+            .iter()
+            .for_each(|sighting| guesser.learn(sighting, &ids[journey.sender]));
     }
     let is_named = |journeys: &[Journey]| {
-        guesser.guess(&journeys.iter().flat_map(sightings).collect::<Vec<_>>()) == Some(ids[journeys[0].sender])
+        guesser.guess(&journeys.iter().flat_map(sightings).collect::<Vec<_>>())
+            == Some(ids[journeys[0].sender])
     };
-    let crossed = tests.iter().filter(|journey| !sightings(journey).is_empty()).count();
-    let linked = tests.iter().filter(|journey| sightings(journey).iter().any(|sighting| sighting.shows(&ids[journey.sender])));
+    let crossed = tests
+        .iter()
+        .filter(|journey| !sightings(journey).is_empty())
+        .count();
+    let linked = tests.iter().filter(|journey| {
+        sightings(journey)
+            .iter()
+            .any(|sighting| sighting.shows(&ids[journey.sender]))
+    });
     let lengths: Vec<usize> = tests.iter().filter_map(Journey::length).collect();
     let runs = repeated.chunks(REPEATS);
-    let named_after = |count| ratio(runs.clone().filter(|run| is_named(&run[..count])).count(), runs.len());
-    row.with("sender_named", ratio(tests.chunks(1).filter(|journey| is_named(journey)).count(), crossed))
-        .with("linked", ratio(linked.count(), tests.len()))
-        .with("hops", ratio(lengths.iter().sum(), lengths.len()))
-        .with("named_after_1", named_after(1))
-        .with("named_after_10", named_after(10))
-        .with("named_after_100", named_after(REPEATS))
+    let named_after = |count| {
+        ratio(
+            runs.clone().filter(|run| is_named(&run[..count])).count(),
+            runs.len(),
+        )
+    };
+    row.with(
+        "sender_named",
+        ratio(
+            tests.chunks(1).filter(|journey| is_named(journey)).count(),
+            crossed,
+        ),
+    )
+    .with("linked", ratio(linked.count(), tests.len()))
+    .with("hops", ratio(lengths.iter().sum(), lengths.len()))
+    .with("named_after_1", named_after(1))
+    .with("named_after_10", named_after(10))
+    .with("named_after_100", named_after(REPEATS))
 }
 
 /// Sends a request between each pair, and records what every relay receives of it.
 fn travel(network: &mut Network, pairs: &[(usize, usize)], tries: u8) -> Vec<Journey> {
-    let journeys = pairs.iter().map(|&(sender, target)| Journey { sender, target, hops: Vec::new() });
+    let journeys = pairs.iter().map(|&(sender, target)| Journey {
+        sender,
+        target,
+        hops: Vec::new(),
+    });
     let journeys = Rc::new(RefCell::new(journeys.collect::<Vec<_>>()));
     let record = Rc::clone(&journeys);
     network.set_tap(Some(Box::new(move |_, from, to, message| {
@@ -116,8 +167,13 @@ fn travel(network: &mut Network, pairs: &[(usize, usize)], tries: u8) -> Vec<Jou
         }
     })));
     for (number, &(from, to)) in pairs.iter().enumerate() {
-        let spec = SendSpec { privacy: Privacy::Anonymous, ..to_node(network.population().ids()[to], tries) };
-        network.with(from, |agent, env| agent.node.send(env, spec, numbered_payload(number)).ok());
+        let spec = SendSpec {
+            privacy: Privacy::Anonymous,
+            ..to_node(network.population().ids()[to], tries)
+        };
+        network.with(from, |agent, env| {
+            agent.node.send(env, spec, numbered_payload(number)).ok()
+        });
     }
     network.run_for(TRY_TIME * (u32::from(tries) + 1));
     network.set_tap(None);
@@ -139,6 +195,11 @@ impl Journey {
     /// The hops of the try that arrived.
     fn length(&self) -> Option<usize> {
         let (_, _, last) = self.hops.iter().rfind(|&&(_, to, _)| to == self.target)?;
-        Some(self.hops.iter().filter(|(_, _, forward)| forward.heading.attempt == last.heading.attempt).count())
+        Some(
+            self.hops
+                .iter()
+                .filter(|(_, _, forward)| forward.heading.attempt == last.heading.attempt)
+                .count(),
+        )
     }
 }

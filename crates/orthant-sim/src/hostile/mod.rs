@@ -18,7 +18,9 @@ use orthant_wire::routed::RoutedMessage;
 use orthant_wire::view::ViewMessage;
 use orthant_wire::{Contact, Message, Peer};
 
-use crate::{Population, Progress, Setup, SimError, SimNode, Simulation, check, check_list, overlay_relay};
+use crate::{
+    Population, Progress, Setup, SimError, SimNode, Simulation, check, check_list, overlay_relay,
+};
 use lies::Roster;
 
 /// The size of the network unless another is asked for.
@@ -100,11 +102,21 @@ pub(crate) fn build<N: SimNode>(
     }));
     let mut network = Simulation::build(population, progress, |env, population, host| {
         let member = hostile[host].then(|| {
-            coalition.borrow_mut().members.insert(population.ids()[host]);
+            coalition
+                .borrow_mut()
+                .members
+                .insert(population.ids()[host]);
             coalition.borrow_mut().roster.add(population.contact(host));
-            Member { coalition: Rc::clone(&coalition), offered: 0, outbox: VecDeque::new() }
+            Member {
+                coalition: Rc::clone(&coalition),
+                offered: 0,
+                outbox: VecDeque::new(),
+            }
         });
-        Agent { node: make(env, population, host), member }
+        Agent {
+            node: make(env, population, host),
+            member,
+        }
     });
     let seconds = VIEW_TIME.as_secs() as usize;
     for second in 0..seconds {
@@ -125,7 +137,10 @@ pub(crate) fn overlays(
 ) -> (Simulation<Agent<Overlay>>, Vec<bool>) {
     let population = Population::new(setup.nodes, setup.seed);
     let hostile = choose(&population, share);
-    (build(population, &hostile, kills, progress, overlay_relay(config)), hostile)
+    (
+        build(population, &hostile, kills, progress, overlay_relay(config)),
+        hostile,
+    )
 }
 
 impl Member {
@@ -135,8 +150,14 @@ impl Member {
         if (coalition.kills)(message) {
             // A forged acknowledgement, in case the sender takes it and stops trying.
             if let Message::Routed(RoutedMessage::Forward(forward)) = message {
-                let forged = forward.label.map(|label| Message::Routed(RoutedMessage::Back { label, payload: Vec::new() }));
-                self.outbox.extend(forged.map(|forged| (from.clone(), forged)));
+                let forged = forward.label.map(|label| {
+                    Message::Routed(RoutedMessage::Back {
+                        label,
+                        payload: Vec::new(),
+                    })
+                });
+                self.outbox
+                    .extend(forged.map(|forged| (from.clone(), forged)));
             }
             return true;
         }
@@ -148,16 +169,26 @@ impl Member {
                 coalition.victims.push(contact.clone());
             }
         }
-        let Some(lies) = coalition.roster.answer(env, from.contact().map(Contact::id), message) else { return false };
-        self.outbox.extend(lies.into_iter().map(|lie| (from.clone(), lie)));
+        let Some(lies) = coalition
+            .roster
+            .answer(env, from.contact().map(Contact::id), message)
+        else {
+            return false;
+        };
+        self.outbox
+            .extend(lies.into_iter().map(|lie| (from.clone(), lie)));
         true
     }
 
     fn poll_message(&mut self) -> Option<(Peer, Message)> {
         if let Some(victim) = self.coalition.borrow().victims.get(self.offered) {
             self.offered += 1;
-            let offers = [Message::Membership(MembershipMessage::Notify), Message::View(ViewMessage::Hello)];
-            self.outbox.extend(offers.map(|offer| (Peer::Relay(victim.clone()), offer)));
+            let offers = [
+                Message::Membership(MembershipMessage::Notify),
+                Message::View(ViewMessage::Hello),
+            ];
+            self.outbox
+                .extend(offers.map(|offer| (Peer::Relay(victim.clone()), offer)));
         }
         self.outbox.pop_front()
     }
@@ -176,7 +207,11 @@ impl<N: SimNode> SimNode for Agent<N> {
     }
 
     fn handle_message(&mut self, env: &mut Env, from: &Peer, message: Message) {
-        if !self.member.as_mut().is_some_and(|member| member.intercept(env, from, &message)) {
+        if !self
+            .member
+            .as_mut()
+            .is_some_and(|member| member.intercept(env, from, &message))
+        {
             self.node.handle_message(env, from, message);
         }
     }
@@ -194,7 +229,10 @@ impl<N: SimNode> SimNode for Agent<N> {
     }
 
     fn poll_message(&mut self) -> Option<(Peer, Message)> {
-        self.member.as_mut().and_then(Member::poll_message).or_else(|| self.node.poll_message())
+        self.member
+            .as_mut()
+            .and_then(Member::poll_message)
+            .or_else(|| self.node.poll_message())
     }
 
     fn poll_event(&mut self) -> Option<N::Event> {

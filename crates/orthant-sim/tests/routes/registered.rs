@@ -299,7 +299,9 @@ fn a_circuits_last_relay_goes_straight_to_the_target() {
     let mut hops = |client: u64| {
         for target in 1..120 {
             let key = id(&network, target);
-            network.with(0, |node, env| register(node, env, client, target as u64, key, false));
+            network.with(0, |node, env| {
+                register(node, env, client, target as u64, key, false)
+            });
         }
         assert_eq!(deliveries(&mut network, seconds(3)).len(), 119);
         seen.take().len()

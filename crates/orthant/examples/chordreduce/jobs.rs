@@ -21,11 +21,15 @@ pub enum Atom {
 pub fn word_count(text: &str) -> Vec<Atom> {
     let lines: Vec<&str> = text.lines().collect();
     let boundary = |atom: usize| atom * lines.len() / ATOMS_PER_JOB;
-    (0..ATOMS_PER_JOB).map(|atom| Atom::Text(lines[boundary(atom)..boundary(atom + 1)].join("\n"))).collect()
+    (0..ATOMS_PER_JOB)
+        .map(|atom| Atom::Text(lines[boundary(atom)..boundary(atom + 1)].join("\n")))
+        .collect()
 }
 
 pub fn monte_carlo_pi() -> Vec<Atom> {
-    (0..ATOMS_PER_JOB as u64).map(|seed| Atom::Darts { seed }).collect()
+    (0..ATOMS_PER_JOB as u64)
+        .map(|seed| Atom::Darts { seed })
+        .collect()
 }
 
 pub fn map(atom: &Atom) -> Counts {
@@ -39,7 +43,10 @@ pub fn map(atom: &Atom) -> Counts {
             let mut rng = ChaCha8Rng::seed_from_u64(*seed);
             let darts = (0..DARTS_PER_ATOM).map(|_| rng.random::<(f64, f64)>());
             let inside = darts.filter(|(x, y)| x * x + y * y < 1.0).count() as u64;
-            Counts::from([("inside".to_owned(), inside), ("thrown".to_owned(), DARTS_PER_ATOM)])
+            Counts::from([
+                ("inside".to_owned(), inside),
+                ("thrown".to_owned(), DARTS_PER_ATOM),
+            ])
         }
     }
 }

@@ -39,16 +39,29 @@ struct Machine {
 }
 
 impl Machine {
-    async fn start(number: usize, network: Network, progress: UnboundedSender<Progress>) -> Result<Self, Failure> {
-        let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+    async fn start(
+        number: usize,
+        network: Network,
+        progress: UnboundedSender<Progress>,
+    ) -> Result<Self, Failure> {
+        let runtime = Builder::new_multi_thread()
+            .worker_threads(1)
+            .enable_all()
+            .build()?;
         let starting = runtime.spawn(async move {
-            let node = Node::builder(network).relay((Ipv4Addr::LOCALHOST, 0).into()).start().await?;
+            let node = Node::builder(network)
+                .relay((Ipv4Addr::LOCALHOST, 0).into())
+                .start()
+                .await?;
             let worker = Worker::new(number, node.with_route(Route::Open), progress);
             tokio::spawn(worker.serve(node.listen()?));
             Ok::<_, Failure>(node)
         });
         match starting.await.unwrap_or_else(|panic| Err(panic.into())) {
-            Ok(node) => Ok(Self { runtime: Some(runtime), node }),
+            Ok(node) => Ok(Self {
+                runtime: Some(runtime),
+                node,
+            }),
             Err(failure) => {
                 runtime.shutdown_background();
                 Err(failure)
@@ -69,7 +82,10 @@ type Machines = BTreeMap<usize, Machine>;
 
 /// The network as a living relay knows it, or a new one.
 fn network(machines: &Machines) -> Network {
-    machines.values().next().map_or_else(|| Network::found(true), |first| first.node.network())
+    machines
+        .values()
+        .next()
+        .map_or_else(|| Network::found(true), |first| first.node.network())
 }
 
 /// Lets some of the atoms be mapped, then kills workers just as they start on one.
@@ -98,26 +114,43 @@ async fn demonstrate(text: String) -> Result<(), Failure> {
 
     // The client that hands the jobs in leaves, and another picks the results up.
     let darts = monte_carlo_pi();
-    let submitter = Node::join(network(&machines)).await?.with_route(Route::Open);
+    let submitter = Node::join(network(&machines))
+        .await?
+        .with_route(Route::Open);
     let submit = async {
         tokio::join!(
-            hand_over(&submitter, Step::root("words"), Input::Atoms(word_count(&text))),
+            hand_over(
+                &submitter,
+                Step::root("words"),
+                Input::Atoms(word_count(&text))
+            ),
             hand_over(&submitter, Step::root("pi"), Input::Atoms(darts.clone())),
         );
         submitter.shutdown().await;
     };
     tokio::join!(submit, kill_a_fifth(&mut machines, &mut progress));
-    let collector = Node::join(network(&machines)).await?.with_route(Route::Open);
+    let collector = Node::join(network(&machines))
+        .await?
+        .with_route(Route::Open);
     let (words, pi) = tokio::join!(collect(&collector, "words"), collect(&collector, "pi"));
 
     let events = std::iter::from_fn(|| progress.try_recv().ok());
-    let taken_over = events.filter(|event| matches!(event, Progress::TookOver)).count();
+    let taken_over = events
+        .filter(|event| matches!(event, Progress::TookOver))
+        .count();
     println!("backups took over {taken_over} steps");
     if words != map(&Atom::Text(text)) || pi != reduce(darts.iter().map(map)) {
         return Err("the results differ from those of one machine".into());
     }
-    println!("{} words, {} of them different", words.values().sum::<u64>(), words.len());
-    println!("pi is about {:.4}", 4.0 * pi["inside"] as f64 / pi["thrown"] as f64);
+    println!(
+        "{} words, {} of them different",
+        words.values().sum::<u64>(),
+        words.len()
+    );
+    println!(
+        "pi is about {:.4}",
+        4.0 * pi["inside"] as f64 / pi["thrown"] as f64
+    );
     println!("both results are exactly those of one machine");
     Ok(())
 }
@@ -130,7 +163,9 @@ async fn main() -> ExitCode {
                 .map_err(|cause| format!("cannot read {}: {cause}", path.display()))?,
             None => include_str!("main.rs").to_owned(),
         };
-        tokio::time::timeout(DEADLINE, demonstrate(text)).await.map_err(|_| "the jobs did not finish in time")?
+        tokio::time::timeout(DEADLINE, demonstrate(text))
+            .await
+            .map_err(|_| "the jobs did not finish in time")?
     };
     match outcome.await {
         Ok(()) => ExitCode::SUCCESS,

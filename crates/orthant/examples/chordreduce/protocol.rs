@@ -47,16 +47,27 @@ pub enum Reply {
 
 impl Step {
     pub fn root(job: &str) -> Self {
-        Self { job: job.to_owned(), position: 1, is_reduce: false }
+        Self {
+            job: job.to_owned(),
+            position: 1,
+            is_reduce: false,
+        }
     }
 
     pub fn child(&self, side: u32) -> Self {
-        Self { position: 2 * self.position + side, ..self.clone() }
+        Self {
+            position: 2 * self.position + side,
+            ..self.clone()
+        }
     }
 
     /// The step that takes this one's counts.
     pub fn parent(&self) -> Self {
-        Self { job: self.job.clone(), position: self.position / 2, is_reduce: true }
+        Self {
+            job: self.job.clone(),
+            position: self.position / 2,
+            is_reduce: true,
+        }
     }
 
     /// `counts` as input for the parent.
@@ -68,7 +79,10 @@ impl Step {
 
     /// The living relays that should hold the step. The first of them runs it.
     pub async fn holders(&self, node: &Node) -> Vec<PublicKey> {
-        let key = Target::key(&format!("{}/{}/{}", self.job, self.position, self.is_reduce));
+        let key = Target::key(&format!(
+            "{}/{}/{}",
+            self.job, self.position, self.is_reduce
+        ));
         loop {
             match node.search(&key, COPIES).await {
                 Ok(holders) => return holders,
@@ -94,7 +108,10 @@ impl Input {
 
 pub async fn call(node: Node, relay: PublicKey, call: Call) -> Result<Reply, Failure> {
     let request = serde_json::to_vec(&call)?;
-    let reply = node.with_timeout(CALL_TIMEOUT).request(&Target::node(relay), &request).await?;
+    let reply = node
+        .with_timeout(CALL_TIMEOUT)
+        .request(&Target::node(relay), &request)
+        .await?;
     Ok(serde_json::from_slice(&reply)?)
 }
 
@@ -103,7 +120,13 @@ pub async fn hand_over(node: &Node, step: Step, input: Input) {
     loop {
         let holders = step.holders(node).await.into_iter();
         let calls: JoinSet<_> = holders
-            .map(|holder| call(node.clone(), holder, Call::Hold(step.clone(), input.clone())))
+            .map(|holder| {
+                call(
+                    node.clone(),
+                    holder,
+                    Call::Hold(step.clone(), input.clone()),
+                )
+            })
             .collect();
         if calls.join_all().await.iter().all(Result::is_ok) {
             return;

@@ -34,7 +34,12 @@ pub struct Worker {
 
 impl Worker {
     pub fn new(number: usize, node: Node, progress: UnboundedSender<Progress>) -> Arc<Self> {
-        Arc::new(Self { number, node, steps: Mutex::default(), progress })
+        Arc::new(Self {
+            number,
+            node,
+            steps: Mutex::default(),
+            progress,
+        })
     }
 
     pub async fn serve(self: Arc<Self>, mut service: Service) {
@@ -49,7 +54,10 @@ impl Worker {
 
     async fn answer(self: Arc<Self>, mut stream: Stream) -> Result<(), Failure> {
         let mut request = Vec::new();
-        (&mut stream).take(MAX_CALL_BYTES).read_to_end(&mut request).await?;
+        (&mut stream)
+            .take(MAX_CALL_BYTES)
+            .read_to_end(&mut request)
+            .await?;
         let reply = match serde_json::from_slice(&request)? {
             Call::Hold(step, input) => self.hold(step, input),
             Call::Show(step) => Reply::Shown(self.steps().get(&step).cloned().flatten()),
@@ -60,8 +68,14 @@ impl Worker {
 
     fn hold(self: &Arc<Self>, step: Step, input: Input) -> Reply {
         let mut steps = self.steps();
-        let was_complete = steps.get(&step).and_then(Option::as_ref).is_some_and(Input::is_complete);
-        let Some(held) = steps.entry(step.clone()).or_insert_with(|| Some(input.clone())) else {
+        let was_complete = steps
+            .get(&step)
+            .and_then(Option::as_ref)
+            .is_some_and(Input::is_complete);
+        let Some(held) = steps
+            .entry(step.clone())
+            .or_insert_with(|| Some(input.clone()))
+        else {
             return Reply::Done;
         };
         held.absorb(input);
@@ -107,7 +121,9 @@ impl Worker {
                 return;
             }
             Input::Atoms(atoms) => {
-                let _ = self.progress.send(Progress::Mapping { worker: self.number });
+                let _ = self.progress.send(Progress::Mapping {
+                    worker: self.number,
+                });
                 tokio::time::sleep(MAP_TIME).await;
                 reduce(atoms.iter().map(map))
             }

@@ -48,23 +48,38 @@ impl Port {
     pub fn intercept(&self) -> Result<Forwards> {
         self.need_relay()?;
         let (queue, held) = mpsc::channel(QUEUE);
-        self.node.shared().with(|state| match state.ports.forwards.entry(self.number) {
-            Entry::Vacant(entry) => {
-                entry.insert(queue);
-                state.machine.stack.overlay.intercept(self.number, true);
-                Ok(())
-            }
-            Entry::Occupied(_) => Err(self.in_use()),
-        })??;
-        Ok(Forwards { node: self.node.clone(), port: self.number, held })
+        self.node
+            .shared()
+            .with(|state| match state.ports.forwards.entry(self.number) {
+                Entry::Vacant(entry) => {
+                    entry.insert(queue);
+                    state.machine.stack.overlay.intercept(self.number, true);
+                    Ok(())
+                }
+                Entry::Occupied(_) => Err(self.in_use()),
+            })??;
+        Ok(Forwards {
+            node: self.node.clone(),
+            port: self.number,
+            held,
+        })
     }
 }
 
 impl Forwards {
     /// The next message, or `None` once the node has stopped.
     pub async fn recv(&mut self) -> Option<Forwarding> {
-        let Held { ticket, message, next_hop } = self.held.recv().await?;
-        Some(Forwarding { node: self.node.clone(), ticket: Some(ticket), message, next_hop })
+        let Held {
+            ticket,
+            message,
+            next_hop,
+        } = self.held.recv().await?;
+        Some(Forwarding {
+            node: self.node.clone(),
+            ticket: Some(ticket),
+            message,
+            next_hop,
+        })
     }
 }
 
@@ -108,17 +123,35 @@ impl Forwarding {
     pub fn pass(mut self) -> Result<()> {
         let payload = std::mem::take(&mut self.message.payload);
         let len = payload.len();
-        let onward = Onward { key: self.message.key, payload, next_hop: id_of(&self.node, self.next_hop) };
+        let onward = Onward {
+            key: self.message.key,
+            payload,
+            next_hop: id_of(&self.node, self.next_hop),
+        };
         self.resume(Some(onward))?.map_err(|error| match error {
             RouteError::TooLarge => too_large(len, MAX_PAYLOAD),
-            RouteError::Closed => Error::new(ErrorKind::Timeout, "the message was held for too long, and has been dropped"),
-            _ => Error::new(ErrorKind::NotFound, "the message's next hop is no relay that this one knows"),
+            RouteError::Closed => Error::new(
+                ErrorKind::Timeout,
+                "the message was held for too long, and has been dropped",
+            ),
+            _ => Error::new(
+                ErrorKind::NotFound,
+                "the message's next hop is no relay that this one knows",
+            ),
         })
     }
 
     fn resume(&mut self, onward: Option<Onward>) -> Result<Result<(), RouteError>> {
-        let Some(ticket) = self.ticket.take() else { return Ok(Ok(())) };
-        self.node.shared().with(|state| state.machine.stack.overlay.resume(&mut state.env, ticket, onward))
+        let Some(ticket) = self.ticket.take() else {
+            return Ok(Ok(()));
+        };
+        self.node.shared().with(|state| {
+            state
+                .machine
+                .stack
+                .overlay
+                .resume(&mut state.env, ticket, onward)
+        })
     }
 }
 
@@ -130,12 +163,16 @@ impl Drop for Forwarding {
 
 impl fmt::Debug for Forwards {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Forwards").field("port", &self.port).finish_non_exhaustive()
+        f.debug_struct("Forwards")
+            .field("port", &self.port)
+            .finish_non_exhaustive()
     }
 }
 
 impl fmt::Debug for Forwarding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Forwarding").field("message", &self.message).finish_non_exhaustive()
+        f.debug_struct("Forwarding")
+            .field("message", &self.message)
+            .finish_non_exhaustive()
     }
 }

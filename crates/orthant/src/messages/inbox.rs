@@ -36,17 +36,32 @@ impl Port {
             Entry::Occupied(_) => Err(self.in_use()),
         })??;
         let (checked, messages) = mpsc::channel(QUEUE);
-        shared.spawn(check_arrivals(shared.clone(), self.chain.clone(), unchecked, checked));
-        Ok(Inbox { node: self.node.clone(), port: self.number, messages })
+        shared.spawn(check_arrivals(
+            shared.clone(),
+            self.chain.clone(),
+            unchecked,
+            checked,
+        ));
+        Ok(Inbox {
+            node: self.node.clone(),
+            port: self.number,
+            messages,
+        })
     }
 
     pub(super) fn need_relay(&self) -> Result<()> {
         let cause = "one-way messages reach only relays; build the node with relay(), or host a service instead";
-        self.node.public_key().map(drop).ok_or_else(|| Error::new(ErrorKind::InvalidInput, cause))
+        self.node
+            .public_key()
+            .map(drop)
+            .ok_or_else(|| Error::new(ErrorKind::InvalidInput, cause))
     }
 
     pub(super) fn in_use(&self) -> Error {
-        Error::new(ErrorKind::InvalidInput, format!("application port {} is in use on this node", self.number))
+        Error::new(
+            ErrorKind::InvalidInput,
+            format!("application port {} is in use on this node", self.number),
+        )
     }
 }
 
@@ -62,7 +77,11 @@ async fn check_arrivals(
         let place = checked.reserve().await.ok();
         let _ = shared.with(|state| {
             state.ports.filtered += u64::from(passed.is_none());
-            state.machine.stack.overlay.settle(&mut state.env, receipt, passed.is_some() && place.is_some());
+            state.machine.stack.overlay.settle(
+                &mut state.env,
+                receipt,
+                passed.is_some() && place.is_some(),
+            );
         });
         if let Some((place, message)) = place.zip(passed) {
             place.send(message);
@@ -79,12 +98,17 @@ impl Inbox {
 
 impl Drop for Inbox {
     fn drop(&mut self) {
-        let _ = self.node.shared().with(|state| state.ports.inboxes.remove(&self.port));
+        let _ = self
+            .node
+            .shared()
+            .with(|state| state.ports.inboxes.remove(&self.port));
     }
 }
 
 impl fmt::Debug for Inbox {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Inbox").field("port", &self.port).finish_non_exhaustive()
+        f.debug_struct("Inbox")
+            .field("port", &self.port)
+            .finish_non_exhaustive()
     }
 }

@@ -19,7 +19,14 @@ pub struct Message {
 
 impl Message {
     pub(crate) fn new(port: u16, key: Id, payload: Vec<u8>) -> Self {
-        Self { port, key, payload, claimed_sender: None, signer: None, hops: None }
+        Self {
+            port,
+            key,
+            payload,
+            claimed_sender: None,
+            signer: None,
+            hops: None,
+        }
     }
 
     /// Its port.
@@ -65,6 +72,9 @@ impl Message {
 
 impl fmt::Debug for Message {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Message").field("port", &self.port).field("len", &self.payload.len()).finish_non_exhaustive()
+        f.debug_struct("Message")
+            .field("port", &self.port)
+            .field("len", &self.payload.len())
+            .finish_non_exhaustive()
     }
 }

@@ -54,7 +54,13 @@ pub struct Port {
 impl Node {
     /// The application port `number`. Its messages take this handle's route and timeout.
     pub fn port(&self, number: u16) -> Port {
-        Port { node: self.clone(), number, chain: Chain::default(), tries: USUAL_TRIES, secure_tables: false }
+        Port {
+            node: self.clone(),
+            number,
+            chain: Chain::default(),
+            tries: USUAL_TRIES,
+            secure_tables: false,
+        }
     }
 }
 
@@ -75,7 +81,10 @@ impl Port {
     /// Has every relay use its secure tables from the first try, and not only on retries.
     #[must_use]
     pub fn with_secure_tables(self, forced: bool) -> Self {
-        Self { secure_tables: forced, ..self }
+        Self {
+            secure_tables: forced,
+            ..self
+        }
     }
 
     /// The longest payload: 1,221 bytes, less the room that the processors take.
@@ -86,7 +95,9 @@ impl Port {
 
 impl fmt::Debug for Port {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Port").field("number", &self.number).finish_non_exhaustive()
+        f.debug_struct("Port")
+            .field("number", &self.number)
+            .finish_non_exhaustive()
     }
 }
 
@@ -107,5 +118,10 @@ fn id_of(node: &Node, relay: PublicKey) -> Id {
 }
 
 fn too_large(len: usize, most: usize) -> Error {
-    Error::new(ErrorKind::TooLarge, format!("a message of {len} bytes is over this port's limit of {most}; use a request or a stream"))
+    Error::new(
+        ErrorKind::TooLarge,
+        format!(
+            "a message of {len} bytes is over this port's limit of {most}; use a request or a stream"
+        ),
+    )
 }

@@ -31,7 +31,9 @@ pub(crate) struct Ports {
 }
 
 fn key_of(overlay: &Overlay, id: &Id) -> Option<PublicKey> {
-    let in_tables = overlay.membership().and_then(|membership| membership.peer(id));
+    let in_tables = overlay
+        .membership()
+        .and_then(|membership| membership.peer(id));
     let contact = in_tables.or_else(|| overlay.view().get(id))?;
     Some(PublicKey(orthant_crypto::PublicKey(contact.body().key)))
 }
@@ -55,18 +57,38 @@ impl Ports {
                     hops: received.hops,
                     ..Message::new(received.port, received.key, received.payload)
                 };
-                if self.inboxes.get(&received.port).is_none_or(|inbox| inbox.try_send((message, received.receipt)).is_err()) {
+                if self
+                    .inboxes
+                    .get(&received.port)
+                    .is_none_or(|inbox| inbox.try_send((message, received.receipt)).is_err())
+                {
                     self.unheard += 1;
                     overlay.settle(env, received.receipt, false);
                 }
             }
-            OverlayEvent::Forwarding { ticket, port, sender, onward } => {
+            OverlayEvent::Forwarding {
+                ticket,
+                port,
+                sender,
+                onward,
+            } => {
                 let message = Message {
                     claimed_sender: sender.and_then(|sender| key_of(overlay, &sender)),
                     ..Message::new(port, onward.key, onward.payload)
                 };
-                let taker = self.forwards.get(&port).zip(key_of(overlay, &onward.next_hop));
-                if taker.is_none_or(|(queue, next_hop)| queue.try_send(Held { ticket, message, next_hop }).is_err()) {
+                let taker = self
+                    .forwards
+                    .get(&port)
+                    .zip(key_of(overlay, &onward.next_hop));
+                if taker.is_none_or(|(queue, next_hop)| {
+                    queue
+                        .try_send(Held {
+                            ticket,
+                            message,
+                            next_hop,
+                        })
+                        .is_err()
+                }) {
                     self.unheard += 1;
                     let _ = overlay.resume(env, ticket, None);
                 }

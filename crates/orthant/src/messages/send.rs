@@ -51,30 +51,42 @@ impl Port {
     /// forge one. After an error the message may still have arrived.
     pub async fn send(&self, target: &Target, payload: &[u8]) -> Result<()> {
         if !(1..=MAX_ATTEMPT + 1).contains(&self.tries) {
-            let cause = format!("a port's tries must be from 1 to {}, not {}", MAX_ATTEMPT + 1, self.tries);
+            let cause = format!(
+                "a port's tries must be from 1 to {}, not {}",
+                MAX_ATTEMPT + 1,
+                self.tries
+            );
             return Err(Error::new(ErrorKind::InvalidInput, cause));
         }
-        let sent = self.node.within("waiting for a message to be acknowledged", async {
-            let (spec, payload) = self.prepare(target, payload).await?;
-            let mut spec = SendSpec { acknowledge: true, tries: self.tries, ..spec };
-            // Each try takes a circuit of its own, since the last relay of the one before may be the dropper.
-            let mut circuits = 1;
-            if self.node.settings.route == Route::Onion {
-                (circuits, spec.tries, spec.timeout) = (self.tries, 1, CIRCUIT_TRY_TIME);
-            }
-            let mut failure = RouteError::Unreachable;
-            for attempt in 1..=circuits {
-                let _tunnel = self.find_way(&mut spec).await?;
-                let (id, result) = self.await_acknowledgement(spec.clone(), payload.clone()).await?;
-                match result {
-                    Ok(()) => return Ok(()),
-                    Err(error) if failure != RouteError::Unacknowledged => failure = error,
-                    Err(_) => {}
+        let sent = self
+            .node
+            .within("waiting for a message to be acknowledged", async {
+                let (spec, payload) = self.prepare(target, payload).await?;
+                let mut spec = SendSpec {
+                    acknowledge: true,
+                    tries: self.tries,
+                    ..spec
+                };
+                // Each try takes a circuit of its own, since the last relay of the one before may be the dropper.
+                let mut circuits = 1;
+                if self.node.settings.route == Route::Onion {
+                    (circuits, spec.tries, spec.timeout) = (self.tries, 1, CIRCUIT_TRY_TIME);
                 }
-                spec.resends = Some((id, attempt));
-            }
-            Err(explain(failure))
-        });
+                let mut failure = RouteError::Unreachable;
+                for attempt in 1..=circuits {
+                    let _tunnel = self.find_way(&mut spec).await?;
+                    let (id, result) = self
+                        .await_acknowledgement(spec.clone(), payload.clone())
+                        .await?;
+                    match result {
+                        Ok(()) => return Ok(()),
+                        Err(error) if failure != RouteError::Unacknowledged => failure = error,
+                        Err(_) => {}
+                    }
+                    spec.resends = Some((id, attempt));
+                }
+                Err(explain(failure))
+            });
         sent.await
     }
 
@@ -85,18 +97,41 @@ impl Port {
 
     /// The Common API's `route`: sends a message once, which the applications on its way may
     /// [`intercept`](Self::intercept). `hint` names its first hop; the onion route takes none.
-    pub async fn route(&self, target: &Target, payload: &[u8], hint: Option<PublicKey>) -> Result<()> {
+    pub async fn route(
+        &self,
+        target: &Target,
+        payload: &[u8],
+        hint: Option<PublicKey>,
+    ) -> Result<()> {
         let via = hint.map(|relay| self.first_hop(relay)).transpose()?;
-        self.post(target, payload, |spec| SendSpec { steerable: true, via, ..spec }).await
+        self.post(target, payload, |spec| SendSpec {
+            steerable: true,
+            via,
+            ..spec
+        })
+        .await
     }
 
-    async fn post(&self, target: &Target, payload: &[u8], adjust: impl FnOnce(SendSpec) -> SendSpec) -> Result<()> {
+    async fn post(
+        &self,
+        target: &Target,
+        payload: &[u8],
+        adjust: impl FnOnce(SendSpec) -> SendSpec,
+    ) -> Result<()> {
         let shared = self.node.shared();
         let posted = self.node.within("sending a message", async {
             let (spec, payload) = self.prepare(target, payload).await?;
             let mut spec = adjust(spec);
             let tunnel = self.find_way(&mut spec).await?;
-            shared.with(|state| state.machine.stack.overlay.send(&mut state.env, spec, payload))?.map_err(explain)?;
+            shared
+                .with(|state| {
+                    state
+                        .machine
+                        .stack
+                        .overlay
+                        .send(&mut state.env, spec, payload)
+                })?
+                .map_err(explain)?;
             if let Some(tunnel) = tunnel {
                 shared.spawn(async move {
                     tokio::time::sleep(LINGER).await;
@@ -114,14 +149,29 @@ impl Port {
         if payload.len() > self.max_payload() {
             return Err(too_large(payload.len(), self.max_payload()));
         }
-        let message = self.chain.send(Message::new(self.number, key, payload.to_vec())).await?;
+        let message = self
+            .chain
+            .send(Message::new(self.number, key, payload.to_vec()))
+            .await?;
         self.node.ready().await?;
-        Ok((SendSpec { exact, secure: self.secure_tables, ..SendSpec::new(key, self.number) }, message.payload))
+        Ok((
+            SendSpec {
+                exact,
+                secure: self.secure_tables,
+                ..SendSpec::new(key, self.number)
+            },
+            message.payload,
+        ))
     }
 
     /// Puts the handle's route into `spec`. The tunnel, if any, must outlive the message.
     async fn find_way(&self, spec: &mut SendSpec) -> Result<Option<Tunnel>> {
-        let (privacy, tunnel) = way_for(self.node.shared(), self.node.settings.route, Purpose::Overlay).await?;
+        let (privacy, tunnel) = way_for(
+            self.node.shared(),
+            self.node.settings.route,
+            Purpose::Overlay,
+        )
+        .await?;
         spec.privacy = privacy;
         spec.via = tunnel.as_ref().map(Tunnel::peer).or(spec.via.take());
         Ok(tunnel)
@@ -133,15 +183,32 @@ impl Port {
             return Err(Error::new(ErrorKind::InvalidInput, cause));
         }
         let id = id_of(&self.node, relay);
-        let contact = self.node.shared().look(|state| state.machine.stack.overlay.view().get(&id).cloned())?;
-        contact.map(Peer::Relay).ok_or_else(|| Error::new(ErrorKind::NotFound, "the hint names no relay that this node knows"))
+        let contact = self
+            .node
+            .shared()
+            .look(|state| state.machine.stack.overlay.view().get(&id).cloned())?;
+        contact.map(Peer::Relay).ok_or_else(|| {
+            Error::new(
+                ErrorKind::NotFound,
+                "the hint names no relay that this node knows",
+            )
+        })
     }
 
-    async fn await_acknowledgement(&self, spec: SendSpec, payload: Vec<u8>) -> Result<(SendId, Result<(), RouteError>)> {
+    async fn await_acknowledgement(
+        &self,
+        spec: SendSpec,
+        payload: Vec<u8>,
+    ) -> Result<(SendId, Result<(), RouteError>)> {
         let shared = self.node.shared();
         let (waiter, done) = oneshot::channel();
         let id = shared.with(|state| {
-            let id = state.machine.stack.overlay.send(&mut state.env, spec, payload).map_err(explain)?;
+            let id = state
+                .machine
+                .stack
+                .overlay
+                .send(&mut state.env, spec, payload)
+                .map_err(explain)?;
             state.ports.sends.insert(id, waiter);
             Ok::<_, Error>(id)
         })??;

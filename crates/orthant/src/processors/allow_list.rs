@@ -30,6 +30,13 @@ impl AllowList {
 
 impl Processor for AllowList {
     fn receive(&self, message: &mut Message) -> Verdict {
-        if message.signer.is_some_and(|signer| self.0.contains(&signer)) { Verdict::Pass } else { Verdict::Drop }
+        if message
+            .signer
+            .is_some_and(|signer| self.0.contains(&signer))
+        {
+            Verdict::Pass
+        } else {
+            Verdict::Drop
+        }
     }
 }

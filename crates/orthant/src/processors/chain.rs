@@ -29,7 +29,10 @@ pub(crate) struct Chain {
 
 impl Default for Chain {
     fn default() -> Self {
-        Self { steps: Vec::new(), threads: Arc::new(Semaphore::new(MAX_THREADS)) }
+        Self {
+            steps: Vec::new(),
+            threads: Arc::new(Semaphore::new(MAX_THREADS)),
+        }
     }
 }
 
@@ -39,11 +42,16 @@ fn dropped() -> Error {
 
 impl Chain {
     pub(crate) fn push(&mut self, processor: impl Processor) {
-        self.steps.push(Step { room: processor.room(), processor: Arc::new(processor) });
+        self.steps.push(Step {
+            room: processor.room(),
+            processor: Arc::new(processor),
+        });
     }
 
     pub(crate) fn room(&self) -> usize {
-        self.steps.iter().fold(0, |room, step| room.saturating_add(step.room))
+        self.steps
+            .iter()
+            .fold(0, |room, step| room.saturating_add(step.room))
     }
 
     pub(crate) async fn send(&self, message: Message) -> Result<Message> {
@@ -54,7 +62,10 @@ impl Chain {
                     return Err(dropped());
                 }
                 if message.payload.len() > most {
-                    let cause = format!("a processor added more than the {} bytes of room that it asked for", step.room);
+                    let cause = format!(
+                        "a processor added more than the {} bytes of room that it asked for",
+                        step.room
+                    );
                     return Err(Error::new(ErrorKind::TooLarge, cause));
                 }
             }
@@ -65,13 +76,20 @@ impl Chain {
 
     pub(crate) async fn receive(&self, message: Message) -> Result<Message> {
         self.run(message, |steps, message| {
-            let passed = steps.iter().rev().all(|step| step.processor.receive(message) == Verdict::Pass);
+            let passed = steps
+                .iter()
+                .rev()
+                .all(|step| step.processor.receive(message) == Verdict::Pass);
             passed.then_some(()).ok_or_else(dropped)
         })
         .await
     }
 
-    async fn run(&self, mut message: Message, apply: fn(&[Step], &mut Message) -> Result<()>) -> Result<Message> {
+    async fn run(
+        &self,
+        mut message: Message,
+        apply: fn(&[Step], &mut Message) -> Result<()>,
+    ) -> Result<Message> {
         if self.steps.is_empty() {
             return Ok(message);
         }
@@ -82,8 +100,15 @@ impl Chain {
                 let _held_until_it_returns = thread;
                 apply(&steps, &mut message).map(|()| message)
             };
-            spawn_blocking(work).await.map_err(|_| Error::new(ErrorKind::Refused, "a processor panicked"))?
+            spawn_blocking(work)
+                .await
+                .map_err(|_| Error::new(ErrorKind::Refused, "a processor panicked"))?
         });
-        outcome.await.map_err(|_| Error::new(ErrorKind::Timeout, format!("the port's processors took over {TIME_LIMIT:?}")))?
+        outcome.await.map_err(|_| {
+            Error::new(
+                ErrorKind::Timeout,
+                format!("the port's processors took over {TIME_LIMIT:?}"),
+            )
+        })?
     }
 }

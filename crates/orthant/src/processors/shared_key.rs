@@ -26,12 +26,19 @@ impl Processor for SharedKey {
     }
 
     fn send(&self, message: &mut Message) -> Verdict {
-        message.payload = seal(&mut os_random(), &self.0, &message.port.to_be_bytes(), &message.payload);
+        message.payload = seal(
+            &mut os_random(),
+            &self.0,
+            &message.port.to_be_bytes(),
+            &message.payload,
+        );
         Verdict::Pass
     }
 
     fn receive(&self, message: &mut Message) -> Verdict {
-        let Ok(payload) = open(&self.0, &message.port.to_be_bytes(), &message.payload) else { return Verdict::Drop };
+        let Ok(payload) = open(&self.0, &message.port.to_be_bytes(), &message.payload) else {
+            return Verdict::Drop;
+        };
         message.payload = payload;
         Verdict::Pass
     }

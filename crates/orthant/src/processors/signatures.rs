@@ -33,14 +33,25 @@ impl Processor for Signatures {
     }
 
     fn send(&self, message: &mut Message) -> Verdict {
-        let Some(Identity(identity)) = &self.0 else { return Verdict::Drop };
-        let signature = identity.sign(CONTEXT, &[&message.port.to_be_bytes(), &message.key(), &message.payload]);
+        let Some(Identity(identity)) = &self.0 else {
+            return Verdict::Drop;
+        };
+        let signature = identity.sign(
+            CONTEXT,
+            &[
+                &message.port.to_be_bytes(),
+                &message.key(),
+                &message.payload,
+            ],
+        );
         message.payload = [&identity.public().0[..], &signature, &message.payload].concat();
         Verdict::Pass
     }
 
     fn receive(&self, message: &mut Message) -> Verdict {
-        let Some((signer, payload)) = verify(message) else { return Verdict::Drop };
+        let Some((signer, payload)) = verify(message) else {
+            return Verdict::Drop;
+        };
         (message.signer, message.payload) = (Some(signer), payload);
         Verdict::Pass
     }
@@ -50,6 +61,11 @@ fn verify(message: &Message) -> Option<(PublicKey, Vec<u8>)> {
     let (&key, rest) = message.payload.split_first_chunk::<KEY_LEN>()?;
     let (signature, payload) = rest.split_first_chunk::<SIGNATURE_LEN>()?;
     let key = orthant_crypto::PublicKey(key);
-    key.verify(CONTEXT, &[&message.port.to_be_bytes(), &message.key(), payload], signature).ok()?;
+    key.verify(
+        CONTEXT,
+        &[&message.port.to_be_bytes(), &message.key(), payload],
+        signature,
+    )
+    .ok()?;
     Some((PublicKey(key), payload.to_vec()))
 }

@@ -97,7 +97,11 @@ impl Download {
     }
 
     pub async fn start(mut stream: Stream, chunks: u32, pause: Duration) -> Self {
-        let order = [&[DOWNLOAD][..], &chunks.to_be_bytes(), &(pause.as_millis() as u32).to_be_bytes()];
+        let order = [
+            &[DOWNLOAD][..],
+            &chunks.to_be_bytes(),
+            &(pause.as_millis() as u32).to_be_bytes(),
+        ];
         stream.write_all(&order.concat()).await.unwrap();
         let received = Arc::new(Mutex::new(0));
         let reader = tokio::spawn(read_all(stream, chunks as usize * CHUNK, received.clone()));
@@ -127,7 +131,10 @@ pub async fn read_all(mut stream: Stream, len: usize, received: Arc<Mutex<usize>
         let since = Instant::now();
         let read = stream.read(&mut buffer).await.unwrap();
         stall = stall.max(since.elapsed());
-        assert!(buffer[..read] == *pattern(offset, read), "wrong bytes after {offset}");
+        assert!(
+            buffer[..read] == *pattern(offset, read),
+            "wrong bytes after {offset}"
+        );
         offset += read;
         *received.lock().unwrap() = offset;
         if read == 0 {

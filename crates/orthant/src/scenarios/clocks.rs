@@ -24,8 +24,12 @@ fn services_work_with_either_end_hours_off() {
     run(async {
         let net = Net::new(8).await;
         for (host_offset, client_offset) in [(1, 0), (0, -1), (-11, 0), (0, 11), (5, -5)] {
-            let host = machine_off_by(host_offset * HOURS).client(&net.network).await;
-            let client = machine_off_by(client_offset * HOURS).client(&net.network).await;
+            let host = machine_off_by(host_offset * HOURS)
+                .client(&net.network)
+                .await;
+            let client = machine_off_by(client_offset * HOURS)
+                .client(&net.network)
+                .await;
             echo(&client, &host.host_service().await).await.unwrap();
         }
     });
@@ -38,7 +42,9 @@ fn a_day_off_or_at_1970_relays_answer_and_services_name_the_clock() {
         let (_host, service) = net.service().await;
         for offset in [24 * HOURS, -48 * HOURS, 48 * HOURS, AT_1970] {
             let client = machine_off_by(offset).client(&net.network).await;
-            echo(&client, &net.relays[3].address().unwrap()).await.unwrap();
+            echo(&client, &net.relays[3].address().unwrap())
+                .await
+                .unwrap();
             let mut errors = vec![client.serve("late").await.unwrap_err()];
             // A day off, its period can still be one that the service writes.
             let called = echo(&client, &service).await;
@@ -74,7 +80,11 @@ fn relays_with_wrong_clocks_join_and_mislead_no_client() {
     run(async {
         let mut net = Net::new(7).await;
         for offset in [AT_1970, 400 * 24 * HOURS] {
-            net.relays.push(machine_off_by(offset).relay(&net.network, Config::default()).await);
+            net.relays.push(
+                machine_off_by(offset)
+                    .relay(&net.network, Config::default())
+                    .await,
+            );
         }
         sleep(secs(1)).await;
         let ((_host, service), client) = (net.service().await, net.client().await);
@@ -83,19 +93,27 @@ fn relays_with_wrong_clocks_join_and_mislead_no_client() {
         }
         echo(&client, &service).await.unwrap();
         let believed = client.shared().with(|state| state.env.unix_time).unwrap();
-        assert_eq!(believed, Env::SEEDED_UNIX_TIME + world(|world| world.started.elapsed().as_secs()));
+        assert_eq!(
+            believed,
+            Env::SEEDED_UNIX_TIME + world(|world| world.started.elapsed().as_secs())
+        );
     });
 }
 
 /// Freezes a client, a service's host and a relay. The others run for `lived` of the time.
 async fn wake_after(span: Duration, lived: Duration) {
     let net = Net::new(8).await;
-    let ((sleeping_host, sleeping_service), sleeping_client) = (net.service().await, net.client().await);
+    let ((sleeping_host, sleeping_service), sleeping_client) =
+        (net.service().await, net.client().await);
     let ((host, service), client) = (net.service().await, net.client().await);
     echo(&sleeping_client, &service).await.unwrap();
     echo(&client, &sleeping_service).await.unwrap();
     let guards = [sleeping_client.guards(), sleeping_host.guards()];
-    let relay = net.relays.iter().rfind(|relay| !guards.concat().contains(&relay.id())).unwrap();
+    let relay = net
+        .relays
+        .iter()
+        .rfind(|relay| !guards.concat().contains(&relay.id()))
+        .unwrap();
     let sleepers = [&sleeping_client, &sleeping_host, relay];
 
     sleepers.into_iter().for_each(Member::freeze);

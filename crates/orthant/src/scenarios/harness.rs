@@ -21,8 +21,14 @@ use crate::{Builder, Config, Network, Node, Result, Target};
 pub const LATENCY: Duration = Duration::from_millis(10);
 pub const MINUTE: Duration = Duration::from_secs(60);
 pub const HOUR: Duration = Duration::from_secs(3600);
-pub const V4: Families = Families { v4: true, v6: false };
-pub const V6: Families = Families { v4: false, v6: true };
+pub const V4: Families = Families {
+    v4: true,
+    v6: false,
+};
+pub const V6: Families = Families {
+    v4: false,
+    v6: true,
+};
 const PORT: u16 = 7000;
 /// A scenario that is still running after this long is stuck.
 const LONGEST_SCENARIO: Duration = Duration::from_secs(10 * 86_400);
@@ -35,10 +41,16 @@ pub fn secs(seconds: u64) -> Duration {
 pub fn run(scenario: impl Future<Output = ()>) {
     let seed = std::env::var("ORTHANT_SEED").map_or(1, |seed| seed.parse().unwrap());
     let _ = tracing::subscriber::set_global_default(LineCounter);
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .build()
+        .unwrap();
     runtime.block_on(async {
         World::install(seed, Box::new(|_, _| vec![LATENCY]));
-        tokio::time::timeout(LONGEST_SCENARIO, scenario).await.expect("the scenario is stuck");
+        tokio::time::timeout(LONGEST_SCENARIO, scenario)
+            .await
+            .expect("the scenario is stuck");
     });
     drop(runtime);
     World::remove();
@@ -50,7 +62,13 @@ pub fn set_fate(fate: impl FnMut(&Datagram, &mut Random) -> Vec<Duration> + 'sta
 }
 
 pub fn lose(mut lost: impl FnMut(&Datagram) -> bool + 'static) {
-    set_fate(move |datagram, _| if lost(datagram) { vec![] } else { vec![LATENCY] });
+    set_fate(move |datagram, _| {
+        if lost(datagram) {
+            vec![]
+        } else {
+            vec![LATENCY]
+        }
+    });
 }
 
 pub fn start_capture() {
@@ -75,14 +93,29 @@ impl Machine {
         let [high, low] = world(|world| world.hosts.len() as u16).to_be_bytes();
         let v4 = Ipv4Addr::new(20 + high, low, 77, 99).into();
         let v6 = Ipv6Addr::new(0x2a00 + u16::from(high), low.into(), 0, 0, 0, 0, 77, 99).into();
-        Self::at([families.v4.then_some(v4), families.v6.then_some(v6)].into_iter().flatten().collect())
+        Self::at(
+            [families.v4.then_some(v4), families.v6.then_some(v6)]
+                .into_iter()
+                .flatten()
+                .collect(),
+        )
     }
 
     pub fn at(ips: Vec<IpAddr>) -> Self {
-        let families = Families { v4: ips.iter().any(IpAddr::is_ipv4), v6: ips.iter().any(IpAddr::is_ipv6) };
+        let families = Families {
+            v4: ips.iter().any(IpAddr::is_ipv4),
+            v6: ips.iter().any(IpAddr::is_ipv6),
+        };
         world(|world| {
-            world.hosts.push(Host { ips, port: PORT, ..Host::default() });
-            Self { index: world.hosts.len() - 1, families }
+            world.hosts.push(Host {
+                ips,
+                port: PORT,
+                ..Host::default()
+            });
+            Self {
+                index: world.hosts.len() - 1,
+                families,
+            }
         })
     }
 
@@ -95,8 +128,13 @@ impl Machine {
     }
 
     pub async fn start(self, builder: Builder) -> Result<Member> {
-        let node = STARTING_ON.scope((self.index, self.families), builder.start()).await?;
-        Ok(Member { node, machine: self })
+        let node = STARTING_ON
+            .scope((self.index, self.families), builder.start())
+            .await?;
+        Ok(Member {
+            node,
+            machine: self,
+        })
     }
 
     pub async fn client(self, network: &Network) -> Member {
@@ -106,7 +144,9 @@ impl Machine {
     /// Starts a relay that runs [`apps::answer`].
     pub async fn relay(self, network: &Network, config: Config) -> Member {
         let addresses = self.addresses();
-        let builder = Node::builder(network.clone()).relay(addresses[0]).config(config.with_advertise(addresses));
+        let builder = Node::builder(network.clone())
+            .relay(addresses[0])
+            .config(config.with_advertise(addresses));
         let relay = self.start(builder).await.unwrap();
         apps::answer(relay.listen().unwrap());
         relay
@@ -129,17 +169,29 @@ impl Deref for Member {
 
 impl Member {
     pub fn stack<T>(&self, read: impl FnOnce(&Stack) -> T) -> T {
-        self.shared().look(|state| read(&state.machine.stack)).unwrap()
+        self.shared()
+            .look(|state| read(&state.machine.stack))
+            .unwrap()
     }
 
     /// A relay's ID.
     pub fn id(&self) -> Id {
-        self.shared().network.params().node_id(&self.public_key().unwrap().0)
+        self.shared()
+            .network
+            .params()
+            .node_id(&self.public_key().unwrap().0)
     }
 
     /// The guards that it believes to work, the one in use first.
     pub fn guards(&self) -> Vec<Id> {
-        self.stack(|stack| stack.onion.guards().iter().map(|guard| guard.id()).collect())
+        self.stack(|stack| {
+            stack
+                .onion
+                .guards()
+                .iter()
+                .map(|guard| guard.id())
+                .collect()
+        })
     }
 
     /// Hosts a service that runs [`apps::answer`].
@@ -180,9 +232,17 @@ impl Net {
     }
 
     pub async fn of(relays: &[Families]) -> Self {
-        let unfounded = Network::found_with(&Config::default().with_private(false).with_puzzle_bits(0), ([0, 0, 0, 0], 0).into());
-        let founder = Machine::new(relays[0]).relay(&unfounded.unwrap(), Config::default()).await;
-        let mut net = Self { network: founder.network(), relays: vec![founder] };
+        let unfounded = Network::found_with(
+            &Config::default().with_private(false).with_puzzle_bits(0),
+            ([0, 0, 0, 0], 0).into(),
+        );
+        let founder = Machine::new(relays[0])
+            .relay(&unfounded.unwrap(), Config::default())
+            .await;
+        let mut net = Self {
+            network: founder.network(),
+            relays: vec![founder],
+        };
         for &families in &relays[1..] {
             net.add_relay(families, Config::default()).await;
         }

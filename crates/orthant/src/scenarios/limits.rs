@@ -17,19 +17,45 @@ use crate::Config;
 fn print_memory(moment: &str) {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let resident = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
-    println!("{moment}: {} resident", resident.unwrap_or("unknown").trim());
+    println!(
+        "{moment}: {} resident",
+        resident.unwrap_or("unknown").trim()
+    );
 }
 
-const TABLES: [&str; 7] = ["links", "view", "peers", "circuits", "routes", "sessions", "tasks"];
+const TABLES: [&str; 7] = [
+    "links", "view", "peers", "circuits", "routes", "sessions", "tasks",
+];
 
 fn table_sizes<'a>(members: impl Iterator<Item = &'a Member>) -> [usize; 7] {
-    let mut sizes = [0, 0, 0, 0, 0, 0, Handle::current().metrics().num_alive_tasks()];
+    let mut sizes = [
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        Handle::current().metrics().num_alive_tasks(),
+    ];
     for member in members {
         let status = member.status();
-        let links = member.shared().look(|state| state.machine.links.stats().links).unwrap();
+        let links = member
+            .shared()
+            .look(|state| state.machine.links.stats().links)
+            .unwrap();
         let routes = member.stack(|stack| stack.overlay.registered_routes().count());
-        let own = [links, status.relays_known, status.peers, status.circuits, routes, status.sessions];
-        sizes.iter_mut().zip(own).for_each(|(sum, size)| *sum += size);
+        let own = [
+            links,
+            status.relays_known,
+            status.peers,
+            status.circuits,
+            routes,
+            status.sessions,
+        ];
+        sizes
+            .iter_mut()
+            .zip(own)
+            .for_each(|(sum, size)| *sum += size);
     }
     sizes
 }
@@ -41,7 +67,9 @@ async fn churn(rounds: usize, round: Duration, streams: usize) {
     let mut history = Vec::new();
     for number in 0..rounds {
         let visitor = net.client().await;
-        echo(&visitor, &net.relays[0].address().unwrap()).await.unwrap();
+        echo(&visitor, &net.relays[0].address().unwrap())
+            .await
+            .unwrap();
         for client in [&visitor, &regular] {
             let mut requests = JoinSet::new();
             for _ in 0..streams / 2 {
@@ -59,13 +87,26 @@ async fn churn(rounds: usize, round: Duration, streams: usize) {
         sleep(round).await;
         history.push(table_sizes(net.relays.iter().chain([&host, &regular])));
         if (number + 1) % (rounds / 4) == 0 {
-            print_memory(&format!("round {}, {TABLES:?} = {:?}", number + 1, history[number]));
+            print_memory(&format!(
+                "round {}, {TABLES:?} = {:?}",
+                number + 1,
+                history[number]
+            ));
         }
     }
     let quarters: Vec<_> = history.chunks(rounds / 4).collect();
     for (table, name) in TABLES.iter().enumerate() {
-        let peak = |quarter: usize| quarters[quarter].iter().map(|sizes| sizes[table]).max().unwrap();
-        assert!(peak(3) <= peak(1) + peak(1) / 4 + 4, "{name} grows: {history:?}");
+        let peak = |quarter: usize| {
+            quarters[quarter]
+                .iter()
+                .map(|sizes| sizes[table])
+                .max()
+                .unwrap()
+        };
+        assert!(
+            peak(3) <= peak(1) + peak(1) / 4 + 4,
+            "{name} grows: {history:?}"
+        );
     }
 }
 
@@ -88,15 +129,26 @@ fn ten_idle_minutes_cost_little_with_peers_or_without() {
         let members = [&net.relays[1], &host, &client];
         for peers_live in [true, false] {
             if !peers_live {
-                net.relays.iter().filter(|relay| relay.id() != members[0].id()).for_each(Member::kill);
+                net.relays
+                    .iter()
+                    .filter(|relay| relay.id() != members[0].id())
+                    .for_each(Member::kill);
                 members[0].machine.host(|host| host.port += 1);
             }
             sleep(secs(5)).await;
-            members.iter().for_each(|member| member.machine.host(|host| (host.bytes_sent, host.polls) = (0, 0)));
+            members.iter().for_each(|member| {
+                member
+                    .machine
+                    .host(|host| (host.bytes_sent, host.polls) = (0, 0))
+            });
             sleep(10 * MINUTE).await;
             for (member, kind) in members.iter().zip(["relay", "host", "client"]) {
-                let (bytes, polls) = member.machine.host(|host| (host.bytes_sent / 600, host.polls / 600));
-                println!("{kind}, peers {peers_live}: {bytes} bytes and {polls} socket polls a second");
+                let (bytes, polls) = member
+                    .machine
+                    .host(|host| (host.bytes_sent / 600, host.polls / 600));
+                println!(
+                    "{kind}, peers {peers_live}: {bytes} bytes and {polls} socket polls a second"
+                );
                 // At 50 microseconds each, 100 polls are 0.5% of a core.
                 assert!(bytes < 5000 && polls < 100);
             }
@@ -110,12 +162,23 @@ fn a_capped_relay_keeps_to_its_cap_and_shares_it_fairly() {
     run(async {
         // With three relays, every circuit crosses the capped one once.
         let mut net = Net::new(2).await;
-        net.add_relay(V4, Config::default().with_bandwidth(CAP)).await;
-        let (client, source, capped) = (net.client().await, net.relays[0].address().unwrap(), net.relays[2].machine);
+        net.add_relay(V4, Config::default().with_bandwidth(CAP))
+            .await;
+        let (client, source, capped) = (
+            net.client().await,
+            net.relays[0].address().unwrap(),
+            net.relays[2].machine,
+        );
         for (circuits, span) in [(1u8, 10), (50, 40)] {
             let mut streams = Vec::new();
             for circuit in 0..circuits {
-                streams.push(client.with_isolation([circuits, circuit]).connect(&source).await.unwrap());
+                streams.push(
+                    client
+                        .with_isolation([circuits, circuit])
+                        .connect(&source)
+                        .await
+                        .unwrap(),
+                );
             }
             let mut downloads = Vec::new();
             for stream in streams {
@@ -127,13 +190,30 @@ fn a_capped_relay_keeps_to_its_cap_and_shares_it_fairly() {
                 capped.host(|host| host.bytes_sent = 0);
                 sleep(secs(5)).await;
                 let rate = capped.host(|host| host.bytes_sent) / 5;
-                assert!(rate.abs_diff(CAP) <= CAP / 10, "{circuits} circuits: {rate} bytes a second");
+                assert!(
+                    rate.abs_diff(CAP) <= CAP / 10,
+                    "{circuits} circuits: {rate} bytes a second"
+                );
             }
-            let shares: Vec<usize> = downloads.iter().zip(before).map(|(download, before)| download.received() - before).collect();
+            let shares: Vec<usize> = downloads
+                .iter()
+                .zip(before)
+                .map(|(download, before)| download.received() - before)
+                .collect();
             let mean = shares.iter().sum::<usize>() / shares.len();
-            println!("{circuits} circuits: {} useful bytes a second, shares from {:?} to {:?}", mean * shares.len() / span, shares.iter().min(), shares.iter().max());
+            println!(
+                "{circuits} circuits: {} useful bytes a second, shares from {:?} to {:?}",
+                mean * shares.len() / span,
+                shares.iter().min(),
+                shares.iter().max()
+            );
             assert!(mean * shares.len() / span > CAP as usize / 3, "{shares:?}");
-            assert!(shares.iter().all(|share| (mean / 2..mean * 2).contains(share)), "{shares:?}");
+            assert!(
+                shares
+                    .iter()
+                    .all(|share| (mean / 2..mean * 2).contains(share)),
+                "{shares:?}"
+            );
         }
     });
 }
@@ -160,13 +240,29 @@ async fn stall_a_reader(len: usize) {
     sleep(secs(30)).await;
     let blocked_at = written.load(Ordering::Relaxed);
     assert!(blocked_at <= 4 << 20, "{blocked_at} bytes are buffered");
-    assert!(client.status().bytes_in > blocked_at as u64, "some wait at a relay");
-    let carried = || net.relays.iter().map(|relay| relay.status().bytes_in).sum::<u64>();
+    assert!(
+        client.status().bytes_in > blocked_at as u64,
+        "some wait at a relay"
+    );
+    let carried = || {
+        net.relays
+            .iter()
+            .map(|relay| relay.status().bytes_in)
+            .sum::<u64>()
+    };
     let before = carried();
     sleep(secs(150)).await;
-    assert!(carried() - before < 150 * 5000 * net.relays.len() as u64, "the relays are not at rest");
-    try_echo(&client, &address, pattern(0, 50_000)).await.unwrap();
-    assert_eq!((written.load(Ordering::Relaxed), client.status().sessions), (blocked_at, 1));
+    assert!(
+        carried() - before < 150 * 5000 * net.relays.len() as u64,
+        "the relays are not at rest"
+    );
+    try_echo(&client, &address, pattern(0, 50_000))
+        .await
+        .unwrap();
+    assert_eq!(
+        (written.load(Ordering::Relaxed), client.status().sessions),
+        (blocked_at, 1)
+    );
     print_memory("stalled");
 
     read_all(reader.unwrap(), len, Arc::default()).await;

@@ -6,7 +6,9 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use super::apps::{Download, echo, reaches_in_time};
-use super::harness::{LATENCY, MINUTE, Machine, Member, Net, V4, end_capture, run, secs, start_capture};
+use super::harness::{
+    LATENCY, MINUTE, Machine, Member, Net, V4, end_capture, run, secs, start_capture,
+};
 use super::world::{Datagram, Nat, world};
 use crate::{Config, ErrorKind, Node, Route};
 
@@ -25,21 +27,38 @@ fn after_half_an_hour_offline_nodes_rejoin_without_the_bootstrap_relay_and_keep_
         let ((host, service), client) = (net.service().await, net.client().await);
         echo(&client, &service).await.unwrap();
         let guards = [client.guards(), host.guards()];
-        let relay = net.relays.iter().rfind(|relay| !guards.concat().contains(&relay.id())).unwrap();
+        let relay = net
+            .relays
+            .iter()
+            .rfind(|relay| !guards.concat().contains(&relay.id()))
+            .unwrap();
 
         let cut_off = [&client, &host, relay];
         cut_off.iter().for_each(|member| member.set_offline(true));
         net.relays[0].kill();
         sleep(15 * MINUTE).await;
-        assert_eq!(echo(&client, &service).await.unwrap_err().kind(), ErrorKind::NetworkUnreachable);
+        assert_eq!(
+            echo(&client, &service).await.unwrap_err().kind(),
+            ErrorKind::NetworkUnreachable
+        );
         sleep(15 * MINUTE).await;
         cut_off.iter().for_each(|member| member.set_offline(false));
 
         let address = relay.address().unwrap();
-        tokio::join!(reaches_in_time(&client, &service), reaches_in_time(&client, &address));
+        tokio::join!(
+            reaches_in_time(&client, &service),
+            reaches_in_time(&client, &address)
+        );
         for (member, before) in [&client, &host].into_iter().zip(guards) {
-            let living = |guards: Vec<_>| guards.into_iter().filter(|&guard| guard != net.relays[0].id());
-            assert_eq!(living(member.guards()).take(2).collect::<Vec<_>>(), living(before).take(2).collect::<Vec<_>>());
+            let living = |guards: Vec<_>| {
+                guards
+                    .into_iter()
+                    .filter(|&guard| guard != net.relays[0].id())
+            };
+            assert_eq!(
+                living(member.guards()).take(2).collect::<Vec<_>>(),
+                living(before).take(2).collect::<Vec<_>>()
+            );
         }
     });
 }
@@ -47,7 +66,11 @@ fn after_half_an_hour_offline_nodes_rejoin_without_the_bootstrap_relay_and_keep_
 #[test]
 fn a_restarted_client_joins_by_remembered_peers_with_its_old_guards() {
     run(async {
-        let (net, folder, machine) = (Net::new(6).await, tempfile::tempdir().unwrap(), Machine::new(V4));
+        let (net, folder, machine) = (
+            Net::new(6).await,
+            tempfile::tempdir().unwrap(),
+            Machine::new(V4),
+        );
         let builder = Node::builder(net.network.clone()).state_dir(folder.path().join("state"));
         let target = net.relays[1].address().unwrap();
         let all_guards = |client: &Member| client.stack(|stack| stack.onion.all_guards());
@@ -69,7 +92,10 @@ fn a_restarted_client_joins_by_remembered_peers_with_its_old_guards() {
 fn with_a_new_port_every_20_seconds_downloads_finish_and_services_stay_reachable() {
     run(async {
         let net = Net::new(8).await;
-        let (host, client) = (behind_nat().client(&net.network).await, behind_nat().client(&net.network).await);
+        let (host, client) = (
+            behind_nat().client(&net.network).await,
+            behind_nat().client(&net.network).await,
+        );
         let machines = [host.machine, client.machine];
         tokio::spawn(async move {
             for machine in machines.into_iter().cycle() {
@@ -78,7 +104,10 @@ fn with_a_new_port_every_20_seconds_downloads_finish_and_services_stay_reachable
             }
         });
         let service = host.host_service().await;
-        let stall = Download::paced(&client, &service, 2 * MINUTE, secs(1)).await.finish().await;
+        let stall = Download::paced(&client, &service, 2 * MINUTE, secs(1))
+            .await
+            .finish()
+            .await;
         assert!(stall < secs(10), "{stall:?}");
         for _ in 0..4 {
             sleep(secs(73)).await;
@@ -91,7 +120,10 @@ fn with_a_new_port_every_20_seconds_downloads_finish_and_services_stay_reachable
 fn a_download_follows_either_end_to_a_new_ip_address() {
     run(async {
         let net = Net::new(8).await;
-        let (host, client) = (behind_nat().client(&net.network).await, behind_nat().client(&net.network).await);
+        let (host, client) = (
+            behind_nat().client(&net.network).await,
+            behind_nat().client(&net.network).await,
+        );
         let service = host.host_service().await;
         let download = Download::paced(&client, &service, secs(30), secs(1) / 2).await;
         for (member, ip) in [(&host, [60, 0, 0, 1]), (&client, [61, 0, 0, 1])] {
@@ -124,13 +156,24 @@ fn datagrams_replayed_from_elsewhere_move_nothing() {
                 } else if datagram.sender == client.machine.index {
                     // One copy overtakes the original, and one trails it.
                     for delay in [Duration::ZERO, 2 * LATENCY] {
-                        world(|world| world.launch(Datagram { from: elsewhere, ..datagram.clone() }, delay));
+                        world(|world| {
+                            world.launch(
+                                Datagram {
+                                    from: elsewhere,
+                                    ..datagram.clone()
+                                },
+                                delay,
+                            )
+                        });
                     }
                 }
             }
         }
         assert!(!answers.is_empty(), "no copy overtook its original");
-        assert!(answers.iter().all(|&len| len < 100), "a cell went to the replayer");
+        assert!(
+            answers.iter().all(|&len| len < 100),
+            "a cell went to the replayer"
+        );
         let stall = download.finish().await;
         assert!(stall < 2 * pause, "{stall:?}");
     });
@@ -144,16 +187,35 @@ fn a_relay_behind_a_port_preserving_nat_says_so_and_enters_no_view() {
         sleep(2 * MINUTE).await;
         let status = hidden.status();
         assert_eq!(status.reachable, Some(false));
-        assert!(status.waiting_for.unwrap().contains("cannot reach this relay"));
-        assert!(hidden.network().contacts().iter().all(|contact| contact.id() != hidden.id()));
+        assert!(
+            status
+                .waiting_for
+                .unwrap()
+                .contains("cannot reach this relay")
+        );
+        assert!(
+            hidden
+                .network()
+                .contacts()
+                .iter()
+                .all(|contact| contact.id() != hidden.id())
+        );
         for relay in &net.relays {
             let status = relay.status();
-            assert_eq!((status.reachable, status.relays_known, status.peers), (Some(true), 5, 4));
+            assert_eq!(
+                (status.reachable, status.relays_known, status.peers),
+                (Some(true), 5, 4)
+            );
         }
 
         hidden.machine.host(|host| host.nat = None);
         sleep(11 * MINUTE).await;
         assert_eq!(hidden.status().reachable, Some(true));
-        echo(&net.client().await.with_route(Route::Open), &hidden.address().unwrap()).await.unwrap();
+        echo(
+            &net.client().await.with_route(Route::Open),
+            &hidden.address().unwrap(),
+        )
+        .await
+        .unwrap();
     });
 }

@@ -17,7 +17,11 @@ tokio::task_local! {
 
 pub(crate) enum Socket {
     System(Box<SystemSocket>),
-    Virtual { host: usize, local: SocketAddr, families: Families },
+    Virtual {
+        host: usize,
+        local: SocketAddr,
+        families: Families,
+    },
 }
 
 impl Socket {
@@ -27,7 +31,11 @@ impl Socket {
         }
         let (host, families) = STARTING_ON.get();
         world(|world| world.hosts[host].inbox.clear());
-        Ok(Self::Virtual { host, local, families })
+        Ok(Self::Virtual {
+            host,
+            local,
+            families,
+        })
     }
 
     pub(crate) fn bind_any() -> io::Result<Self> {
@@ -59,7 +67,11 @@ impl Socket {
         }
     }
 
-    pub(crate) fn poll_recv(&self, cx: &mut Context<'_>, mut deliver: impl FnMut(SocketAddr, &mut [u8])) -> Poll<()> {
+    pub(crate) fn poll_recv(
+        &self,
+        cx: &mut Context<'_>,
+        mut deliver: impl FnMut(SocketAddr, &mut [u8]),
+    ) -> Poll<()> {
         let host = match self {
             Self::System(socket) => return socket.poll_recv(cx, deliver),
             Self::Virtual { host, .. } => *host,

@@ -49,21 +49,33 @@ impl Tap {
         let tap = Self::default();
         for member in members {
             let seen = tap.0.clone();
-            let record = move |from: &Peer, message: &[u8]| seen.lock().unwrap().push((from.clone(), message.to_vec()));
-            member.shared().with(|state| state.machine.stack.tap = Some(Box::new(record))).unwrap();
+            let record = move |from: &Peer, message: &[u8]| {
+                seen.lock().unwrap().push((from.clone(), message.to_vec()))
+            };
+            member
+                .shared()
+                .with(|state| state.machine.stack.tap = Some(Box::new(record)))
+                .unwrap();
         }
         tap
     }
 
     fn saw(&self, secret: &[u8]) -> bool {
         let needles = Needles::new([secret]);
-        self.0.lock().unwrap().iter().any(|(_, message)| needles.are_in(message))
+        self.0
+            .lock()
+            .unwrap()
+            .iter()
+            .any(|(_, message)| needles.are_in(message))
     }
 
     /// The same among what came out of the nodes' own circuits.
     fn saw_in_circuits(&self, secret: &[u8]) -> bool {
         let (needles, seen) = (Needles::new([secret]), self.0.lock().unwrap());
-        let mut tunnelled = seen.iter().filter(|(from, _)| matches!(from, Peer::Tunnel(_))).peekable();
+        let mut tunnelled = seen
+            .iter()
+            .filter(|(from, _)| matches!(from, Peer::Tunnel(_)))
+            .peekable();
         assert!(tunnelled.peek().is_some());
         tunnelled.any(|(_, message)| needles.are_in(message))
     }
@@ -71,12 +83,18 @@ impl Tap {
 
 /// The first half of a member's IPv6 address, which is its alone.
 fn ip_of(member: &Member) -> Vec<u8> {
-    let IpAddr::V6(ip) = member.machine.addresses()[0].ip() else { panic!("IPv4 is too short to search for") };
+    let IpAddr::V6(ip) = member.machine.addresses()[0].ip() else {
+        panic!("IPv4 is too short to search for")
+    };
     ip.octets()[..8].to_vec()
 }
 
 async fn serve_as(host: &Member, key: &Identity) -> Target {
-    answer(host.serve_with("service", ServiceOptions::default().identity(key.clone())).await.unwrap())
+    answer(
+        host.serve_with("service", ServiceOptions::default().identity(key.clone()))
+            .await
+            .unwrap(),
+    )
 }
 
 #[test]
@@ -86,29 +104,56 @@ fn the_wire_shows_no_payload_id_key_or_address_and_two_sizes_after_handshakes() 
         let (net, key) = (Net::new(6).await, Identity::generate());
         let (host, client) = (net.client().await, net.client().await);
         let service = serve_as(&host, &key).await;
-        try_echo(&client, &service, &SECRET.repeat(100)).await.unwrap();
+        try_echo(&client, &service, &SECRET.repeat(100))
+            .await
+            .unwrap();
         for route in [Route::Onion, Route::Anonymous, Route::Open] {
             let client = client.with_route(route);
-            try_echo(&client, &net.relays[2].address().unwrap(), SECRET).await.unwrap();
+            try_echo(&client, &net.relays[2].address().unwrap(), SECRET)
+                .await
+                .unwrap();
             client.entry(&key, "board").put(SECRET).await.unwrap();
         }
         sleep(MINUTE / 2).await;
         let capture = end_capture();
 
-        let mut secrets = vec![SECRET.to_vec(), key.0.public().0.to_vec(), service.to_string().into_bytes()];
-        for contact in client.stack(|stack| stack.overlay.view().iter().cloned().collect::<Vec<_>>()) {
-            secrets.extend([contact.id().encode(), contact.body().key.to_vec(), contact.body().link_key.to_vec()]);
+        let mut secrets = vec![
+            SECRET.to_vec(),
+            key.0.public().0.to_vec(),
+            service.to_string().into_bytes(),
+        ];
+        for contact in
+            client.stack(|stack| stack.overlay.view().iter().cloned().collect::<Vec<_>>())
+        {
+            secrets.extend([
+                contact.id().encode(),
+                contact.body().key.to_vec(),
+                contact.body().link_key.to_vec(),
+            ]);
         }
         let needles = Needles::new(secrets.iter().map(Vec::as_slice));
-        assert!(needles.are_in(&net.network.contacts()[0].encode()), "the search is blind");
-        assert!(!capture.iter().any(|datagram| needles.are_in(&datagram.bytes)));
+        assert!(
+            needles.are_in(&net.network.contacts()[0].encode()),
+            "the search is blind"
+        );
+        assert!(
+            !capture
+                .iter()
+                .any(|datagram| needles.are_in(&datagram.bytes))
+        );
 
         let sizes = |transport: bool| -> BTreeSet<usize> {
-            let of_kind = capture.iter().filter(|datagram| TransportHeader::parse(&datagram.bytes).is_some() == transport);
+            let of_kind = capture
+                .iter()
+                .filter(|datagram| TransportHeader::parse(&datagram.bytes).is_some() == transport);
             of_kind.map(|datagram| datagram.bytes.len()).collect()
         };
         assert_eq!(sizes(true), [SMALL_DATAGRAM, FULL_DATAGRAM].into());
-        assert_eq!(sizes(false).len(), 3, "an initiation, a response and a finish");
+        assert_eq!(
+            sizes(false).len(),
+            3,
+            "an initiation, a response and a finish"
+        );
     });
 }
 
@@ -126,17 +171,29 @@ fn clients_and_services_send_only_to_their_guards_and_bootstrap_peers() {
                 let (client, owner) = (client.with_route(route), Identity::generate());
                 echo(&client, &newcomer.address().unwrap()).await.unwrap();
                 client.record(&owner, "name").put(SECRET).await.unwrap();
-                client.get_record(&RecordAddress::of(&owner, "name")).await.unwrap();
+                client
+                    .get_record(&RecordAddress::of(&owner, "name"))
+                    .await
+                    .unwrap();
             }
             sleep(7 * MINUTE).await;
         }
         let capture = end_capture();
         for member in [&host, &client] {
-            assert!(member.stack(|stack| stack.overlay.view().get(&newcomer.id()).is_some()), "the view was not refreshed");
+            assert!(
+                member.stack(|stack| stack.overlay.view().get(&newcomer.id()).is_some()),
+                "the view was not refreshed"
+            );
             let guards = member.stack(|stack| stack.onion.all_guards());
             assert_eq!(guards.len(), 3);
-            let allowed: BTreeSet<_> = guards.iter().chain(net.network.contacts()).flat_map(|contact| contact.addresses()).collect();
-            let mut sent = capture.iter().filter(|datagram| datagram.sender == member.machine.index);
+            let allowed: BTreeSet<_> = guards
+                .iter()
+                .chain(net.network.contacts())
+                .flat_map(|contact| contact.addresses())
+                .collect();
+            let mut sent = capture
+                .iter()
+                .filter(|datagram| datagram.sender == member.machine.index);
             assert!(sent.all(|datagram| allowed.contains(&datagram.to)));
         }
     });
@@ -147,18 +204,38 @@ fn no_node_decrypts_a_services_address_a_payload_or_an_ends_ip_address() {
     run(async {
         let (net, key) = (Net::of(&[V6; 8]).await, Identity::generate());
         let relays = Tap::on(&net.relays);
-        let (host, client) = (Machine::new(V6).client(&net.network).await, Machine::new(V6).client(&net.network).await);
+        let (host, client) = (
+            Machine::new(V6).client(&net.network).await,
+            Machine::new(V6).client(&net.network).await,
+        );
         let ends = Tap::on([&host, &client]);
         start_capture();
         let service = serve_as(&host, &key).await;
-        try_echo(&client, &service, &SECRET.repeat(100)).await.unwrap();
+        try_echo(&client, &service, &SECRET.repeat(100))
+            .await
+            .unwrap();
 
         let (address, exchange_key) = (key.0.public(), key.0.public().exchange_key().unwrap());
-        for secret in [SECRET, &address.0, &exchange_key, service.to_string().as_bytes(), &ip_of(&host), &ip_of(&client)] {
+        for secret in [
+            SECRET,
+            &address.0,
+            &exchange_key,
+            service.to_string().as_bytes(),
+            &ip_of(&host),
+            &ip_of(&client),
+        ] {
             assert!(!relays.saw(secret) && !ends.saw(secret));
         }
-        let is_end = |address| [&host, &client].iter().any(|end| end.machine.addresses().contains(&address));
-        assert!(!end_capture().iter().any(|datagram| is_end(datagram.from) && is_end(datagram.to)));
+        let is_end = |address| {
+            [&host, &client]
+                .iter()
+                .any(|end| end.machine.addresses().contains(&address))
+        };
+        assert!(
+            !end_capture()
+                .iter()
+                .any(|datagram| is_end(datagram.from) && is_end(datagram.to))
+        );
 
         // What is not hidden does show: relays' addresses, and an entry under a shared key.
         assert!(net.relays.iter().any(|relay| relays.saw(&ip_of(relay))));
@@ -178,7 +255,11 @@ fn ends_that_are_relays_learn_neither_id_nor_address_of_each_other_from_a_sessio
         let taps = [(Tap::on([host]), client), (Tap::on([client]), host)];
         echo(&client.with_isolation("new"), &service).await.unwrap();
         for (tap, other) in taps {
-            for secret in [other.id().encode(), other.public_key().unwrap().0.0.to_vec(), ip_of(other)] {
+            for secret in [
+                other.id().encode(),
+                other.public_key().unwrap().0.0.to_vec(),
+                ip_of(other),
+            ] {
                 assert!(!tap.saw_in_circuits(&secret));
             }
         }

@@ -13,7 +13,10 @@ use crate::{Identity, Node, Role, ServiceOptions, Target};
 /// The relays of a session, from the client's guard to the service's.
 fn path(net: &Net, client: &Member, service: &Target) -> Vec<(usize, Role)> {
     let relays: Vec<Node> = net.relays.iter().map(|relay| relay.node.clone()).collect();
-    trace(&relays, client, service).iter().map(|sighting| (sighting.relay, sighting.role)).collect()
+    trace(&relays, client, service)
+        .iter()
+        .map(|sighting| (sighting.relay, sighting.role))
+        .collect()
 }
 
 /// The gateways of a host's only service.
@@ -22,13 +25,21 @@ fn gateways(host: &Member) -> Vec<Id> {
         let service = *state.publishers.keys().next().unwrap();
         state.machine.stack.onion.gateways(service)
     });
-    listed.unwrap().iter().map(|gateway| gateway.relay.id()).collect()
+    listed
+        .unwrap()
+        .iter()
+        .map(|gateway| gateway.relay.id())
+        .collect()
 }
 
 #[test]
 fn a_service_that_restarts_with_its_state_or_only_its_key_is_reached_within_30_seconds() {
     run(async {
-        let (net, folder, machine) = (Net::new(8).await, tempfile::tempdir().unwrap(), Machine::new(V4));
+        let (net, folder, machine) = (
+            Net::new(8).await,
+            tempfile::tempdir().unwrap(),
+            Machine::new(V4),
+        );
         let (old_client, key) = (net.client().await, Identity::generate());
         let builder = Node::builder(net.network.clone());
         for with_state in [true, false] {
@@ -37,8 +48,14 @@ fn a_service_that_restarts_with_its_state_or_only_its_key_is_reached_within_30_s
                 // With only its key, and a clock that has gone back, it must still supersede its descriptor.
                 machine.host(|host| host.clock_offset = -3600 * life);
                 let (builder, options) = match with_state {
-                    true => (builder.clone().state_dir(folder.path().join("state")), ServiceOptions::default()),
-                    false => (builder.clone(), ServiceOptions::default().identity(key.clone())),
+                    true => (
+                        builder.clone().state_dir(folder.path().join("state")),
+                        ServiceOptions::default(),
+                    ),
+                    false => (
+                        builder.clone(),
+                        ServiceOptions::default().identity(key.clone()),
+                    ),
                 };
                 let host = machine.start(builder).await.unwrap();
                 let address = answer(host.serve_with("service", options).await.unwrap());
@@ -63,7 +80,10 @@ fn when_one_gateway_dies_and_then_all_the_service_replaces_them_and_clients_foll
             net.relays.retain(|relay| !dead.contains(&relay.id()));
             net.network = net.relays[0].network();
             let (newcomer, old_client) = (net.client().await, client.with_isolation([count as u8]));
-            tokio::join!(reaches_in_time(&newcomer, &service), reaches_in_time(&old_client, &service));
+            tokio::join!(
+                reaches_in_time(&newcomer, &service),
+                reaches_in_time(&old_client, &service)
+            );
             sleep(secs(30)).await;
             let replaced = gateways(&host);
             assert!(replaced.len() == 3 && replaced.iter().all(|id| !dead.contains(id)));
@@ -86,7 +106,10 @@ fn a_download_stalls_under_3_seconds_when_any_of_its_six_relays_dies_in_silence(
             net.relays[before[place].0].kill();
             let stall = download.finish().await;
             println!("relay {place} of the path: stalled for {stall:?}");
-            assert!(secs(1) / 2 < stall && stall < secs(3), "relay {place}: {stall:?}");
+            assert!(
+                secs(1) / 2 < stall && stall < secs(3),
+                "relay {place}: {stall:?}"
+            );
         });
     }
 }
@@ -98,15 +121,26 @@ fn an_ageing_session_moves_to_a_fresh_circuit_with_no_byte_lost() {
         let ((_host, service), client) = (net.service().await, net.client().await);
         let channel = || {
             let key = client.session_key(&service);
-            client.shared().look(|state| state.sessions.channel_for(&key)).unwrap().unwrap()
+            client
+                .shared()
+                .look(|state| state.sessions.channel_for(&key))
+                .unwrap()
+                .unwrap()
         };
         let (_kept_open, first) = (client.connect(&service).await.unwrap(), channel());
         sleep(10 * MINUTE - secs(5)).await;
         assert_eq!(channel(), first);
-        let stall = Download::paced(&client, &service, secs(10), secs(1) / 20).await.finish().await;
+        let stall = Download::paced(&client, &service, secs(10), secs(1) / 20)
+            .await
+            .finish()
+            .await;
         assert_ne!(channel(), first);
         assert!(stall < secs(1), "{stall:?}");
-        let old = client.stack(|stack| stack.tunnel_of(first).is_some_and(|tunnel| stack.onion.is_open(tunnel)));
+        let old = client.stack(|stack| {
+            stack
+                .tunnel_of(first)
+                .is_some_and(|tunnel| stack.onion.is_open(tunnel))
+        });
         assert!(!old, "the old circuit is still open");
     });
 }

@@ -61,11 +61,16 @@ pub(super) struct Nat {
 
 impl Nat {
     pub fn new(forgets_after: Duration) -> Self {
-        Self { forgets_after, last_sent: BTreeMap::new() }
+        Self {
+            forgets_after,
+            last_sent: BTreeMap::new(),
+        }
     }
 
     fn admits(&self, from: SocketAddr) -> bool {
-        self.last_sent.get(&from).is_some_and(|sent| sent.elapsed() < self.forgets_after)
+        self.last_sent
+            .get(&from)
+            .is_some_and(|sent| sent.elapsed() < self.forgets_after)
     }
 }
 
@@ -124,7 +129,12 @@ impl World {
             nat.last_sent.insert(to, Instant::now());
         }
         let from = (ip, if from_other_port { u16::MAX } else { host.port }).into();
-        let datagram = Datagram { sender, from, to, bytes: bytes.to_vec() };
+        let datagram = Datagram {
+            sender,
+            from,
+            to,
+            bytes: bytes.to_vec(),
+        };
         if let Some(capture) = &mut self.capture {
             capture.push(datagram.clone());
         }
@@ -135,7 +145,11 @@ impl World {
 
     pub fn launch(&mut self, datagram: Datagram, delay: Duration) {
         let due = Instant::now() + delay;
-        if self.in_flight.first_key_value().is_none_or(|(&next, _)| due < next) {
+        if self
+            .in_flight
+            .first_key_value()
+            .is_none_or(|(&next, _)| due < next)
+        {
             self.carrier.take().into_iter().for_each(Waker::wake);
         }
         self.in_flight.entry(due).or_default().push(datagram);
@@ -147,7 +161,10 @@ impl World {
             && host.port == port
             && !host.offline
             && host.inbox.len() < SOCKET_QUEUE
-            && host.nat.as_ref().is_none_or(|nat| nat.admits(datagram.from))
+            && host
+                .nat
+                .as_ref()
+                .is_none_or(|nat| nat.admits(datagram.from))
         {
             host.inbox.push_back(datagram);
             if let Some(reader) = host.reader.take() {
@@ -161,7 +178,11 @@ impl World {
     }
 
     pub fn thaw(&mut self, node: &Shared) {
-        self.frozen.remove(&name_of(node)).into_iter().flatten().for_each(Waker::wake);
+        self.frozen
+            .remove(&name_of(node))
+            .into_iter()
+            .flatten()
+            .for_each(Waker::wake);
     }
 }
 
@@ -177,18 +198,28 @@ pub(super) fn world<T>(act: impl FnOnce(&mut World) -> T) -> T {
 /// Hands each datagram over when it is due.
 async fn carry() {
     let mut sleep = pin!(tokio::time::sleep(Duration::ZERO));
-    poll_fn(|cx| loop {
-        let next = world(|world| {
-            let now = Instant::now();
-            while let Some(due) = world.in_flight.first_entry().filter(|due| *due.key() <= now) {
-                due.remove().into_iter().for_each(|datagram| world.deliver(datagram));
-            }
-            world.carrier = Some(cx.waker().clone());
-            world.in_flight.keys().next().copied()
-        });
-        let Some(next) = next else { return Poll::<()>::Pending };
-        sleep.as_mut().reset(next);
-        std::task::ready!(sleep.as_mut().poll(cx));
+    poll_fn(|cx| {
+        loop {
+            let next = world(|world| {
+                let now = Instant::now();
+                while let Some(due) = world
+                    .in_flight
+                    .first_entry()
+                    .filter(|due| *due.key() <= now)
+                {
+                    due.remove()
+                        .into_iter()
+                        .for_each(|datagram| world.deliver(datagram));
+                }
+                world.carrier = Some(cx.waker().clone());
+                world.in_flight.keys().next().copied()
+            });
+            let Some(next) = next else {
+                return Poll::<()>::Pending;
+            };
+            sleep.as_mut().reset(next);
+            std::task::ready!(sleep.as_mut().poll(cx));
+        }
     })
     .await;
 }
@@ -198,11 +229,23 @@ fn name_of(node: &Shared) -> usize {
 }
 
 /// A node's task, which stands still while the node is frozen.
-pub(crate) fn freezable<F: Future>(node: &Shared, task: F) -> impl Future<Output = F::Output> + use<F> {
+pub(crate) fn freezable<F: Future>(
+    node: &Shared,
+    task: F,
+) -> impl Future<Output = F::Output> + use<F> {
     let (name, mut task) = (name_of(node), Box::pin(task));
     poll_fn(move |cx| {
-        let parked = try_world(|world| world.frozen.get_mut(&name).map(|tasks| tasks.push(cx.waker().clone())));
-        if parked.flatten().is_some() { Poll::Pending } else { task.as_mut().poll(cx) }
+        let parked = try_world(|world| {
+            world
+                .frozen
+                .get_mut(&name)
+                .map(|tasks| tasks.push(cx.waker().clone()))
+        });
+        if parked.flatten().is_some() {
+            Poll::Pending
+        } else {
+            task.as_mut().poll(cx)
+        }
     })
 }
 

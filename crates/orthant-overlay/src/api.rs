@@ -107,8 +107,8 @@ pub struct SendSpec {
     pub timeout: Duration,
     /// Let applications on the way change it. Such a message cannot be acknowledged.
     pub steerable: bool,
-    /// Takes up a send that has ended, from this rung on, so that the target sees a duplicate.
-    pub resends: Option<(SendId, u8)>,
+    /// Takes up a send that has ended, so that the target sees a duplicate.
+    pub resends: Option<SendId>,
 }
 
 impl SendSpec {

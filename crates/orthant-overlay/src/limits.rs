@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use orthant_routing::{Env, Time, TokenBucket};
+use orthant_wire::circuit::CircuitMessage;
 use orthant_wire::membership::MembershipMessage;
 use orthant_wire::routed::{Kind, RoutedMessage};
 use orthant_wire::view::ViewMessage;
@@ -36,22 +37,22 @@ pub enum MessageClass {
     OneWay,
     /// All else on routes.
     Routed,
-    /// Circuit cells.
-    Circuit,
+    /// Requests for a new circuit, each of which costs a key exchange.
+CircuitCreate,
+/// Circuit cells.
+Circuit,
 }
 
 impl MessageClass {
     /// Every class.
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::Keepalive,
         Self::Membership,
         Self::ViewRequest,
         Self::ViewAnswer,
         Self::Store,
         Self::OneWay,
-        Self::Routed,
-        Self::Circuit,
-    ];
+        Self::Routed, Self::CircuitCreate, Self::Circuit, ];
 
     /// The class of `message`.
     pub fn of(message: &Message) -> Self {
@@ -71,7 +72,7 @@ impl MessageClass {
                 Self::OneWay
             }
             Message::Routed(_) => Self::Routed,
-            Message::Circuit(_) => Self::Circuit,
+            Message::Circuit(CircuitMessage::Create(..)) => Self::CircuitCreate, Message::Circuit(_) => Self::Circuit,
         }
     }
 }
@@ -110,7 +111,7 @@ impl Default for LimitsConfig {
             MessageClass::ViewRequest => limit(1000, 100),
             MessageClass::ViewAnswer => limit(20_000, 2000),
             MessageClass::Store | MessageClass::OneWay => limit(20_000, 5000),
-            MessageClass::Routed | MessageClass::Circuit => overall,
+            MessageClass::CircuitCreate => limit(20_000, 500), MessageClass::Routed | MessageClass::Circuit => overall,
         });
         Self { overall, classes }
     }
@@ -276,7 +277,16 @@ mod tests {
     }
 
     #[test]
-    fn the_table_of_peers_is_bounded_and_empties() {
+    fn one_peer_cannot_ask_for_circuits_as_fast_as_it_may_send_cells() {
+        let env = Env::seeded(1);
+        let mut limits = Limits::new(&env, LimitsConfig::default());
+        let create = CircuitMessage::Create(orthant_wire::circuit::CircuitId(1), std::array::from_fn(|_| 0));
+        let class = MessageClass::of(&Message::Circuit(create));
+        assert_eq!(admitted(&mut limits, &env, 0, class, 5000), 1000);
+        assert_eq!(admitted(&mut limits, &env, 0, MessageClass::Circuit, 5000), 5000);
+    }
+
+    #[test] fn the_table_of_peers_is_bounded_and_empties() {
         let mut env = Env::seeded(1);
         let mut limits = limits(&env);
         (0..2 * MAX_PEERS as u64)

@@ -1,8 +1,10 @@
 //! How much of honest nodes' tables and views colluding relays can take.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use orthant_overlay::Overlay;
+use orthant_overlay::membership::{MembershipEvent, QueryOptions};
+use orthant_overlay::{Overlay, OverlayEvent};
 use orthant_routing::Table;
 use orthant_wire::Contact;
 use rand::seq::IndexedRandom;
@@ -17,6 +19,10 @@ const VICTIMS: usize = 100;
 const ROUND: usize = 1000;
 /// How long the winners of a flood are given to answer their pings.
 const SEATING: Duration = Duration::from_secs(2);
+
+/// How many lookups of each kind are made, and on how many disjoint paths the wary ones run.
+const LOOKUPS: usize = 500;
+const WARY_PATHS: usize = 4;
 
 /// The arguments of the scenario.
 #[derive(Clone, Debug)]
@@ -63,8 +69,7 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
             .overlays(&honest)
             .map(|overlay| overlay.view().len())
             .sum();
-        Row::default()
-            .with("hostile", share)
+        let row = Row::default().with("hostile", share)
             .with("regular", census.of_table(&honest, Table::Regular))
             .with("secure", census.of_table(&victims, Table::Secure))
             .with(
@@ -79,7 +84,10 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
                         .flat_map(|overlay| overlay.view().iter()),
                 ),
             )
-            .with("view_coverage", ratio(held, honest.len() * setup.nodes))
+            .with("view_coverage", ratio(held, honest.len() * setup.nodes));
+        let plain = QueryOptions::lookup(setup.profile);
+        let wary = QueryOptions { paths: WARY_PATHS, secure: true, ..plain };
+        row.with("found", found(&mut network, &hostile, plain)).with("found_wary", found(&mut network, &hostile, wary))
     };
     let rows = options.hostile.iter().map(row).collect();
     let plot = Plot {
@@ -121,6 +129,29 @@ fn flood(
         });
     }
     network.run_for(SEATING);
+}
+
+/// The share of lookups from one honest relay for another that find it.
+fn found(network: &mut Simulation<Agent<Overlay>>, hostile: &[bool], options: QueryOptions) -> f64 {
+    let pairs = network.population().pairs(&hostile::honest(hostile), LOOKUPS.min(hostile.len()));
+    let mut running = BTreeMap::new();
+    for &(from, to) in &pairs {
+        let target = network.population().ids()[to];
+        let query = network.with(from, |agent, env| agent.node.query(env, target, options));
+        running.extend(query.map(|query| ((from, query), target)));
+    }
+    let mut found = 0;
+    while !running.is_empty() {
+        network.run_for(Duration::from_millis(500));
+        for (_, host, event) in network.take_events() {
+            if let OverlayEvent::Membership(MembershipEvent::QueryDone { id, nearest, .. }) = event
+                && let Some(target) = running.remove(&(host, id))
+            {
+                found += usize::from(nearest.first().is_some_and(|relay| relay.id() == target));
+            }
+        }
+    }
+    ratio(found, pairs.len())
 }
 
 struct Census<'a> {

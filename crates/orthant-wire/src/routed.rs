@@ -11,6 +11,10 @@ const FORWARD: u8 = 1;
 const BACK: u8 = 2;
 const BROKEN: u8 = 3;
 
+const FRESH: u8 = 0;
+const ON_COURSE: u8 = 1;
+const WALKING: u8 = 2;
+
 const FLOW: u8 = 0;
 const ONE_WAY: u8 = 1;
 const STEERABLE: u8 = 2;
@@ -23,6 +27,10 @@ const UNASSIGNED: u8 = 0x80;
 /// A registered route's name on one link, chosen by the end that is nearer to the sender.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Label(pub u64);
+
+/// An opening walk's name on one link. It decides the next step, and lasts for an epoch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Strand(pub u64);
 
 /// A message on a route, in either direction.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -62,6 +70,8 @@ pub struct Forward {
     pub heading: Heading,
     /// Absent from a client, and during the opening walk.
     pub course: Option<Course>,
+    /// Present only during the opening walk, so never beside a course.
+    pub strand: Option<Strand>,
     /// At most [`MAX_PAYLOAD`] bytes.
     pub payload: Vec<u8>,
 }
@@ -154,17 +164,24 @@ impl Codec for Label {
 
 impl Codec for Forward {
     fn write(&self, writer: &mut Writer) {
-        writer
-            .option(&self.label)
-            .value(&self.heading)
-            .option(&self.course)
-            .bytes(&self.payload);
+        writer.option(&self.label).value(&self.heading);
+        match (&self.course, self.strand) {
+            (Some(course), _) => writer.u8(ON_COURSE).value(course),
+            (None, Some(strand)) => writer.u8(WALKING).u64(strand.0),
+            (None, None) => writer.u8(FRESH),
+        };
+        writer.bytes(&self.payload);
     }
 
     fn read(reader: &mut Reader<'_>) -> Result<Self, WireError> {
         let label = reader.option("label")?;
         let heading = Heading::read(reader)?;
-        let course: Option<Course> = reader.option("course")?;
+        let (course, strand) = match reader.u8("stage")? {
+            FRESH => (None, None),
+            ON_COURSE => (Some(Course::read(reader)?), None),
+            WALKING if heading.anonymous => (None, Some(Strand(reader.u64("strand")?))),
+            _ => return Err(WireError::Invalid { field: "stage" }),
+        };
         let label_fits = match heading.kind {
             Kind::Flow => label.is_some(),
             Kind::OneWay(_) => true,
@@ -177,11 +194,7 @@ impl Codec for Forward {
             return Err(WireError::Invalid { field: "trace" });
         }
         let payload = reader.rest(MAX_PAYLOAD, "payload")?.to_vec();
-        Ok(Self {
-            label,
-            heading,
-            course,
-            payload,
+        Ok(Self { label, heading, course, strand, payload,
         })
     }
 }
@@ -286,8 +299,10 @@ mod tests {
                 detour: Some(ID),
                 trace,
             }),
-            payload: vec![0xab; MAX_PAYLOAD],
-        }
+            strand: None, payload: vec![0xab; MAX_PAYLOAD], } }
+
+    fn walking(anonymous: bool) -> Forward {
+        Forward { heading: Heading { anonymous, ..largest().heading }, course: None, strand: Some(Strand(5)), ..largest() }
     }
 
     #[test]
@@ -305,7 +320,7 @@ mod tests {
                 }),
                 MAX_TUNNELLED,
             ),
-            (back, MAX_TUNNELLED),
+            (RoutedMessage::Forward(walking(true)), MAX_MESSAGE), (back, MAX_TUNNELLED),
             (RoutedMessage::Broken { label: Label(7) }, MAX_TUNNELLED),
         ] {
             let message = Message::Routed(message);
@@ -316,7 +331,8 @@ mod tests {
 
     #[test]
     fn contradictory_headers_are_refused() {
-        let mut traced = largest();
+        assert_eq!(Forward::decode(&walking(false).encode()), Err(WireError::Invalid { field: "stage" }));
+let mut traced = largest();
         traced.heading.anonymous = true;
         assert_eq!(
             Forward::decode(&traced.encode()),

@@ -46,7 +46,7 @@ impl Hop {
         let forward = Forward {
             label,
             heading,
-            course: self.course,
+            course: self.course, strand: self.strand,
             payload,
         };
         (
@@ -170,8 +170,7 @@ impl Overlay {
         {
             let upstream = Upstream::Peer {
                 peer: from.clone(),
-                label: theirs,
-            };
+                label: theirs, strand: forward.strand, };
             match self.first_step(env, from, &forward) {
                 Ok(next) => self.routes.insert(
                     label,
@@ -189,28 +188,13 @@ impl Overlay {
 
     /// Steers a peer's message for which there is no state yet.
     fn first_step(&mut self, env: &mut Env, from: &Peer, forward: &Forward) -> Step {
-        let Forward {
-            label,
-            heading,
-            course,
-            payload,
-        } = forward;
+        let Forward { label, heading, course, strand, .. } = forward;
         if (label.is_some() && self.config.refuse_registered)
             || (heading.anonymous && self.config.refuse_anonymous)
         {
             return Err(DropCause::Refused);
         }
-        let mut course = *course;
-        if let (Role::Relay(relay), Peer::Relay(predecessor), None) = (&mut self.role, from, course)
-            && heading.anonymous
-            && relay
-                .walk
-                .as_mut()
-                .is_some_and(|walk| walk.is_circling(env.now, &predecessor.id(), heading, payload))
-        {
-            course = Some(relay.pilot(&self.config, heading).set_course(env, false));
-        }
-        self.steer(env, Source::Peer(from), heading, course, &[])
+        self.steer(env, Source::Peer(from, *strand), heading, *course, &[])
     }
 
     fn register_own(
@@ -287,7 +271,7 @@ impl Overlay {
                 let forward = Forward {
                     label: Some(label),
                     heading: route.heading,
-                    course: route.arrived,
+                    course: route.arrived, strand: None,
                     payload,
                 };
                 self.receive(env, forward);
@@ -316,7 +300,7 @@ impl Overlay {
         route.answered = true;
         route.messages += 1;
         match (&route.upstream, route.heading.kind) {
-            (Upstream::Peer { peer, label }, _) => {
+            (Upstream::Peer { peer, label, .. }, _) => {
                 let (peer, label) = (peer.clone(), *label);
                 self.send_routed(peer, RoutedMessage::Back { label, payload });
             }
@@ -341,7 +325,7 @@ impl Overlay {
             return;
         };
         match (route.upstream, route.heading.kind) {
-            (Upstream::Peer { peer, label }, _) => {
+            (Upstream::Peer { peer, label, .. }, _) => {
                 self.send_routed(peer, RoutedMessage::Broken { label })
             }
             (Upstream::Own { .. }, Kind::Flow) => {

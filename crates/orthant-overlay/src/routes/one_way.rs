@@ -97,9 +97,7 @@ impl Overlay {
         payload: Vec<u8>,
     ) -> Result<SendId, RouteError> {
         check_size(&payload)?;
-        let (SendId(number), attempt) = spec
-            .resends
-            .unwrap_or_else(|| (SendId(env.rng.random()), 0));
+        let SendId(number) = spec.resends.unwrap_or_else(|| SendId(env.rng.random()));
         let heading = Heading {
             key: spec.target,
             port: spec.port,
@@ -111,7 +109,7 @@ impl Overlay {
             exact: spec.exact,
             anonymous: spec.privacy == Privacy::Anonymous,
             secure: spec.secure || self.config.force_secure,
-            attempt: attempt.min(MAX_ATTEMPT),
+            attempt: 0,
         };
         if !spec.acknowledge {
             let next = self.steer_own(env, &heading, spec.via.as_ref())?;
@@ -120,8 +118,7 @@ impl Overlay {
                 Forward {
                     label: None,
                     heading,
-                    course: None,
-                    payload,
+                    course: None, strand: None, payload,
                 },
                 next,
             );
@@ -197,9 +194,7 @@ impl Overlay {
         let Forward {
             label,
             heading,
-            course,
-            payload,
-        } = forward;
+            course, payload, .. } = forward;
         let receipt = Receipt {
             digest: digest(&heading, &payload),
             label,

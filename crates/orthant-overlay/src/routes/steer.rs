@@ -1,7 +1,7 @@
 //! Choosing where a message goes from here, and what its header then says.
 
 use orthant_routing::{Env, HopOptions, Id, RouteState};
-use orthant_wire::routed::{Course, Heading, Trace};
+use orthant_wire::routed::{Course, Heading, Kind, Strand, Trace};
 use orthant_wire::{ClientId, Contact, Peer};
 use rand::RngExt;
 
@@ -17,14 +17,14 @@ pub(crate) type Step = Result<Option<Hop>, DropCause>;
 #[derive(Clone, Copy)]
 pub(crate) enum Source<'a> {
     Own { via: Option<&'a Peer> },
-    Peer(&'a Peer),
+    Peer(&'a Peer, Option<Strand>),
 }
 
 impl Upstream {
     pub(crate) fn source(&self) -> Source<'_> {
         match self {
             Self::Own { via } => Source::Own { via: via.as_ref() },
-            Self::Peer { peer, .. } => Source::Peer(peer),
+            Self::Peer { peer, strand, .. } => Source::Peer(peer, *strand),
         }
     }
 }
@@ -39,10 +39,10 @@ impl Overlay {
         arrived: Option<Course>,
         avoid: &[Id],
     ) -> Step {
-        let bare = |peer: Peer| Ok(Some(Hop { peer, course: None }));
+        let bare = |peer: Peer| Ok(Some(Hop { peer, course: None, strand: None }));
         let via = match source {
             Source::Own { via } => via,
-            Source::Peer(_) => None,
+            Source::Peer(..) => None,
         };
         let Relay {
             own,
@@ -76,21 +76,9 @@ impl Overlay {
             return pilot.follow(env, course);
         }
         if let Some(walk) = walk.as_mut().filter(|_| heading.anonymous) {
-            let predecessor = match source {
-                Source::Peer(peer) => peer.contact().map(Contact::id),
-                Source::Own { .. } => None,
-            };
-            let successor = via.cloned().or_else(|| {
-                walk.step(
-                    env,
-                    &self.view,
-                    &pilot.own,
-                    predecessor.as_ref(),
-                    heading.attempt,
-                )
-            });
-            if let Some(successor) = successor {
-                return bare(Peer::Relay(successor));
+            let step = walk.step(env, &self.view, &pilot.own, source, heading.attempt);
+            if let Some((successor, strand)) = step {
+                return Ok(Some(Hop { peer: Peer::Relay(via.cloned().unwrap_or(successor)), course: None, strand: Some(strand) }));
             }
             // With no walk, the header would name its sender.
             if matches!(source, Source::Own { .. }) && membership.peers().next().is_some() {
@@ -98,7 +86,7 @@ impl Overlay {
             }
         }
         let course = pilot.set_course(env, matches!(source, Source::Own { .. }));
-        match via.or_else(|| pilot.shortcut(source, &self.view)) {
+        match via.or_else(|| pilot.shortcut(source, own, &self.view)) {
             Some(via) => pilot.leave(
                 env,
                 Course {
@@ -123,8 +111,7 @@ pub(crate) struct Pilot<'a> {
     avoid: &'a [Id],
 }
 
-impl Relay {
-    pub(crate) fn pilot<'a>(&'a self, config: &'a RouteConfig, heading: &'a Heading) -> Pilot<'a> {
+impl Relay { pub(crate) fn pilot<'a>(&'a self, config: &'a RouteConfig, heading: &'a Heading) -> Pilot<'a> {
         Pilot {
             config,
             membership: &self.membership,
@@ -215,28 +202,22 @@ impl Pilot<'_> {
     }
 
     /// A circuit's last relay goes straight to the end, or each relay between would see the target
-    /// too. Two attempts in three are routed, in case that is what fails.
-    fn shortcut<'v>(&self, source: Source, view: &'v RelayView) -> Option<&'v Contact> {
-        let Heading {
-            key,
-            exact,
-            anonymous,
-            attempt,
-            ..
-        } = *self.heading;
-        let ends_circuit = matches!(source, Source::Peer(Peer::Client(client)) if client.0 >= ClientId::FIRST_CIRCUIT);
-        if !ends_circuit || anonymous || attempt % 3 != 0 {
+    /// too. A steerable message is meant for those relays, and a retry is routed in case this is what failed.
+    fn shortcut<'v>(&self, source: Source, own: &Contact, view: &'v RelayView) -> Option<&'v Contact> {
+        let Heading { key, exact, anonymous, attempt, kind, .. } = *self.heading;
+        let Source::Peer(Peer::Client(client), _) = source else { return None };
+        if client.0 < ClientId::FIRST_CIRCUIT || anonymous || attempt > 0 || matches!(kind, Kind::Steerable(_)) {
             return None;
         }
-        view.nearest_one(&key).filter(|nearest| {
-            let id = nearest.id();
-            id != self.own && (!exact || id == key) && !self.avoid.contains(&id)
-        })
+        let nearest = view.nearest_one(&key)?;
+        let id = nearest.id();
+        let is_usable = id != self.own && !self.avoid.contains(&id) && share_a_family(own, nearest);
+        (is_usable && (!exact || id == key)).then_some(nearest)
     }
 
     /// The first hop of a retry: the best of the secure tables that no earlier attempt took. Without
     /// this, most retries would meet the same dropper again.
-    fn fork(&self, env: &mut Env, mut course: Course) -> Option<Step> {
+    fn fork(&self, env: &mut Env, course: Course) -> Option<Step> {
         let Heading {
             key,
             exact,
@@ -248,27 +229,21 @@ impl Pilot<'_> {
         if !self.config.fork_retries || !forks(attempt) || self.heading.anonymous {
             return None;
         }
-        let options = HopOptions {
-            exact,
-            avoid: self.avoid,
-            ..HopOptions::default()
+        let mut best = |secure, avoid: &[Id]| {
+            let options = HopOptions { secure, exact, avoid, ..HopOptions::default() };
+            let mut state = course.state;
+            let next = self.membership.next_hop(env, &key, &mut state, &options)?;
+            Some((next, state))
         };
-        let plain = self
-            .membership
-            .next_hop(env, &key, &mut course.state.clone(), &options)?;
-        if plain.id() == key && !self.heading.secure {
-            return Some(self.leave(env, course, plain));
+        let mut taken = self.avoid.to_vec();
+        let (mut next, mut state) = best(self.heading.secure, &taken)?;
+        if next.id() != key {
+            for _ in (0..=attempt).filter(|&attempt| forks(attempt)) {
+                taken.push(next.id());
+                (next, state) = best(true, &taken)?;
+            }
         }
-        let taken = (0..attempt).filter(|&earlier| forks(earlier)).count();
-        let secure = HopOptions {
-            secure: true,
-            ..options
-        };
-        let hops = self
-            .membership
-            .best_hops(&key, &mut course.state, &secure, taken + 2);
-        let next = hops.into_iter().filter(|hop| *hop != plain).nth(taken)?;
-        Some(self.leave(env, course, next))
+        Some(self.leave(env, Course { state, ..course }, next))
     }
 
     /// Charges the course for the hop to `next`.
@@ -279,10 +254,15 @@ impl Pilot<'_> {
             None => course.ttl = course.ttl.saturating_add(self.config.ttl_cover.draw(env)),
         }
         Ok(Some(Hop {
-            peer: Peer::Relay(next),
-            course: Some(course),
+            peer: Peer::Relay(next), course: Some(course), strand: None,
         }))
     }
+}
+
+/// Whether both relays have an IPv4 address, or both an IPv6 one.
+fn share_a_family(one: &Contact, other: &Contact) -> bool {
+    let is_shared = |ipv4| other.addresses().iter().any(|address| address.is_ipv4() == ipv4);
+    one.addresses().iter().any(|address| is_shared(address.is_ipv4()))
 }
 
 impl TtlCover {

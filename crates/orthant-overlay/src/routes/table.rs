@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use orthant_crypto::Secret;
 use orthant_routing::{Env, Time};
-use orthant_wire::routed::{Course, Heading, Label};
+use orthant_wire::routed::{Course, Heading, Label, Strand};
 use orthant_wire::{Peer, PeerKey};
 
 /// A relay keeps a route for at least this long after its last message in either direction.
@@ -26,16 +26,15 @@ const MAX_OPENERS: usize = 256;
 pub(crate) enum Upstream {
     /// This node, perhaps with a forced first hop.
     Own { via: Option<Peer> },
-    /// A peer, with its label for the route.
-    Peer { peer: Peer, label: Label },
+    /// A peer, with its label for the route and its strand for the walk.
+Peer { peer: Peer, label: Label, strand: Option<Strand> },
 }
 
-/// A next hop, with the course that it is sent.
+/// A next hop, with the course or the strand that it is sent.
 #[derive(Clone)]
 pub(crate) struct Hop {
     pub peer: Peer,
-    pub course: Option<Course>,
-}
+    pub course: Option<Course>, pub strand: Option<Strand>, }
 
 pub(crate) struct Route {
     pub upstream: Upstream,
@@ -77,7 +76,7 @@ impl Route {
     pub(crate) fn previous(&self) -> Option<(PeerKey, Label)> {
         match &self.upstream {
             Upstream::Own { .. } => None,
-            Upstream::Peer { peer, label } => Some((peer.key(), *label)),
+            Upstream::Peer { peer, label, .. } => Some((peer.key(), *label)),
         }
     }
 

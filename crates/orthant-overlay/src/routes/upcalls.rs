@@ -125,8 +125,7 @@ impl Overlay {
                 .map_err(|_| RouteError::Unreachable)?
         } else {
             Some(Hop {
-                peer: next,
-                course: Some(course),
+                peer: next, course: Some(course), strand: None,
             })
         };
         match hop {
@@ -136,8 +135,7 @@ impl Overlay {
                 Forward {
                     label: None,
                     heading,
-                    course: Some(course),
-                    payload,
+                    course: Some(course), strand: None, payload,
                 },
             ),
         }

@@ -1,33 +1,32 @@
 //! The random walk that opens an anonymous route (after Reiter and Rubin, "Crowds").
 //!
-//! For an epoch, a relay treats every walk from one predecessor alike. So a sender's walks all
-//! take one path and end at one relay, and seeing many of them tells no more than seeing one.
+//! For an epoch, each step depends only on the previous hop and the strand that it sent. So a
+//! sender's walks keep to a few paths, and seeing many of them tells no more than seeing those few.
+//! No one else can start a walk on a sender's strand, so probing a relay does not retrace its own.
 
-use std::time::Duration;
+use std::collections::BTreeMap;
 
-use orthant_crypto::{Secret, hash};
+use orthant_crypto::Secret;
 use orthant_routing::{Env, Id, Time};
-use orthant_wire::routed::Heading;
-use orthant_wire::{Codec, Contact};
+use orthant_wire::routed::Strand;
+use orthant_wire::{Contact, Peer, PeerKey};
 use rand::RngExt;
 
-use super::recent::Recent;
+use super::steer::Source;
+use super::table::peer_bytes;
 use crate::{RelayView, WalkConfig};
 
-/// How many relays one relay passes walks to in an epoch.
-const SUCCESSORS: usize = 4;
-/// Draws from the view allowed for filling those places.
+/// How many walks one sender has in an epoch. Whoever forces retries gets no more looks than this.
+const WALKS_PER_SENDER: u8 = 4;
+/// Draws from the view allowed for finding a relay other than ourselves.
 const MAX_DRAWS: usize = 32;
-/// How many walks are remembered to notice one that goes in a circle, and for how long.
-const MAX_WALKS: usize = 4096;
-const WALK_MEMORY: Duration = Duration::from_secs(10);
 
 pub(crate) struct Walk {
     config: WalkConfig,
     secret: Secret,
     epoch_end: Time,
-    successors: Vec<Id>,
-    passed: Recent<bool>,
+    /// Drawn when first needed. With only a few, two sightings would point to their common source.
+    successors: BTreeMap<u8, Id>,
 }
 
 impl Walk {
@@ -36,78 +35,49 @@ impl Walk {
             config,
             secret: Secret::random(&mut env.rng),
             epoch_end: env.now,
-            successors: Vec::new(),
-            passed: Recent::new(MAX_WALKS, WALK_MEMORY),
+            successors: BTreeMap::new(),
         }
     }
 
-    /// Whether this very message came from `predecessor` before, and so would circle for ever.
-    ///
-    /// Any peer can make this true only of what it sent itself, so it learns nothing by probing.
-    pub(crate) fn is_circling(
-        &mut self,
-        now: Time,
-        predecessor: &Id,
-        heading: &Heading,
-        payload: &[u8],
-    ) -> bool {
-        let digest = hash(
-            "orthant v1 walk",
-            &[&predecessor.to_bytes(), &heading.encode(), payload],
-        );
-        std::mem::replace(self.passed.entry(now, &digest), true)
-    }
-
-    /// Where a walk goes next, or `None` if it ends here. One that starts here has no
-    /// `predecessor`, and goes on whenever another relay is known.
+    /// Where a walk goes next and under which strand, or `None` if it ends here. One that starts
+    /// here or at a client goes on whenever another relay is known.
     pub(crate) fn step(
         &mut self,
         env: &mut Env,
         view: &RelayView,
         own: &Id,
-        predecessor: Option<&Id>,
+        source: Source,
         attempt: u8,
-    ) -> Option<Contact> {
-        self.renew(env, view, own);
-        let mut place = usize::from(attempt);
-        if let Some(predecessor) = predecessor {
-            let [high, low, choice] = self
-                .secret
-                .mac(&[&predecessor.to_bytes()[..], &[attempt]].concat());
-            if f64::from(u16::from_be_bytes([high, low])) >= self.config.go_on * 65536.0 {
-                return None;
-            }
-            place = choice.into();
+    ) -> Option<(Contact, Strand)> {
+        if env.now >= self.epoch_end {
+            let epoch = self.config.epoch.mul_f64(env.rng.random_range(0.75..1.25));
+            *self = Self { epoch_end: env.now + epoch, ..Self::new(env, self.config) };
         }
-        let in_turn = self
-            .successors
-            .iter()
-            .cycle()
-            .skip(place % SUCCESSORS)
-            .take(SUCCESSORS);
-        let successor = in_turn
-            .filter(|&id| Some(id) != predecessor)
-            .find(|id| !view.is_silent(id))?;
-        view.get(successor).cloned()
+        let first = Strand((attempt % WALKS_PER_SENDER).into());
+        let (predecessor, from, strand) = match source {
+            Source::Own { .. } => (None, PeerKey::Relay(*own), first),
+            Source::Peer(Peer::Relay(relay), strand) => (Some(relay.id()), PeerKey::Relay(relay.id()), strand.unwrap_or(first)),
+            Source::Peer(client, _) => (None, client.key(), first),
+        };
+        let input = [&peer_bytes(from)[..], &strand.0.to_be_bytes()].concat();
+        let [high, low, place, next @ ..] = self.secret.mac::<11>(&input);
+        let coin = f64::from(u16::from_be_bytes([high, low])) / 65536.0;
+        if predecessor.is_some() && coin >= self.config.go_on {
+            return None;
+        }
+        let successor = self.successor(env, view, own, place)?;
+        (Some(successor.id()) != predecessor).then(|| (successor.clone(), Strand(u64::from_be_bytes(next))))
     }
 
-    fn renew(&mut self, env: &mut Env, view: &RelayView, own: &Id) {
-        if env.now >= self.epoch_end {
-            self.secret = Secret::random(&mut env.rng);
-            self.epoch_end = env.now + self.config.epoch.mul_f64(env.rng.random_range(0.75..1.25));
-            self.successors.clear();
+    /// The successor in `place`, drawn anew if it has fallen silent or left the view.
+    fn successor<'v>(&mut self, env: &mut Env, view: &'v RelayView, own: &Id, place: u8) -> Option<&'v Contact> {
+        let sitting = self.successors.get(&place).filter(|id| !view.is_silent(id));
+        if let Some(sitting) = sitting.and_then(|id| view.get(id)) {
+            return Some(sitting);
         }
-        self.successors.retain(|id| view.get(id).is_some());
-        if self.successors.iter().all(|id| view.is_silent(id)) {
-            self.successors.clear();
-        }
-        for _ in 0..MAX_DRAWS {
-            if self.successors.len() == SUCCESSORS {
-                break;
-            }
-            let drawn = view.sample(&mut env.rng).map(Contact::id);
-            self.successors
-                .extend(drawn.filter(|id| id != own && !self.successors.contains(id)));
-        }
+        let mut draws = (0..MAX_DRAWS).filter_map(|_| view.sample(&mut env.rng));
+        let drawn = draws.find(|relay| relay.id() != *own)?;
+        self.successors.insert(place, drawn.id());
+        Some(drawn)
     }
 }

@@ -7,13 +7,16 @@ use std::time::Duration;
 
 use orthant_routing::{Env, Time};
 use orthant_wire::view::{MAX_CONTACTS, Mention, PAGE, Tag, ViewMessage};
-use orthant_wire::{Contact, Message, Peer, PeerKey};
+use orthant_wire::{Contact, IpPrefix, Message, Peer, PeerKey};
 use rand::RngExt;
 
 use super::{MAX_VIEW, RelayView};
 
 /// How many peers' views are read at the start.
 const FIRST_SOURCES: usize = 3;
+/// The most entries that one reading adds in one IP prefix. Addresses are only claims, so without
+/// this the first source to answer could fill the prefixes of honest relays with made-up ones.
+const MAX_ADDED_PER_PREFIX: u8 = 2;
 /// The most peers that are being read at once.
 const MAX_READINGS: usize = 8;
 /// The most pages read from one peer in one go.
@@ -73,6 +76,9 @@ struct Reading {
     pages: usize,
     /// The contacts being fetched, with their ages. While it is empty, a listing is awaited.
     wanted: BTreeMap<Tag, u16>,
+    /// How many entries it has brought, in all and in each prefix of a public network.
+    added: usize,
+    added_per_prefix: BTreeMap<IpPrefix, u8>,
     deadline: Time,
     tries_left: u8,
     cells: u32,
@@ -89,6 +95,22 @@ impl Reading {
                 tags: self.wanted.keys().copied().collect(),
             }
         }
+    }
+
+    /// Puts a fetched contact into the view, within this reading's share of its prefixes. Returns whether it is new.
+    fn add(&mut self, env: &Env, view: &mut RelayView, contact: &Contact) -> bool {
+        let Some(age) = self.wanted.remove(&Tag::of(&contact.id())) else { return false };
+        let is_counted = !view.network.is_private() && view.get(&contact.id()).is_none();
+        let prefixes = || contact.prefixes().filter(|_| is_counted);
+        let is_spent = |prefix| self.added_per_prefix.get(&prefix) >= Some(&MAX_ADDED_PER_PREFIX);
+        if prefixes().any(is_spent) || !view.learn(env.now, contact, age) {
+            return false;
+        }
+        self.added += 1;
+        for prefix in prefixes() {
+            *self.added_per_prefix.entry(prefix).or_default() += 1;
+        }
+        true
     }
 
     fn is_complete(&self) -> bool {
@@ -208,6 +230,7 @@ impl Gatherer {
         let Some(index) = self.position(peer) else {
             return false;
         };
+        let has_rivals = self.readings.iter().any(|other| other.purpose == Purpose::Start && other.peer.key() != peer);
         let reading = &mut self.readings[index];
         if !reading.wanted.is_empty() || reading.cursor.at != from {
             return false;
@@ -226,6 +249,10 @@ impl Gatherer {
         }
         if reading.purpose != Purpose::Start {
             room = room.max(MAX_CONTACTS);
+        } else if has_rivals {
+            // Or the fastest source could leave no room for what the others know.
+            let share = view.config.capacity.div_ceil(FIRST_SOURCES);
+            room = room.min(share.saturating_sub(reading.added));
         }
         reading.cursor.advance(span);
         reading.pages += 1;
@@ -256,10 +283,7 @@ impl Gatherer {
         };
         let reading = &mut self.readings[index];
         let before = reading.wanted.len();
-        contacts.retain(|contact| {
-            let age = reading.wanted.remove(&Tag::of(&contact.id()));
-            age.is_some_and(|age| view.learn(env.now, contact, age))
-        });
+        contacts.retain(|contact| reading.add(env, view, contact));
         let progressed = reading.wanted.len() < before;
         reading.cells += u32::from(progressed);
         if last && progressed && !reading.wanted.is_empty() && reading.tries_left > 0 {
@@ -337,8 +361,7 @@ impl Gatherer {
             purpose,
             cursor,
             pages: 0,
-            wanted,
-            deadline: env.now,
+            wanted, added: 0, added_per_prefix: BTreeMap::new(), deadline: env.now,
             tries_left: TRIES,
             cells: 0,
         });

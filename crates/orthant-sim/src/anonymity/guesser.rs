@@ -1,8 +1,9 @@
 //! Naming the sender of an anonymous message from what hostile relays received.
 //!
-//! A message names at most two relays: the one that handed it over and its Steinhaus point. All
-//! have one size and a random label, and every other field goes into the [`Clues`]. The guesser
-//! learns from traffic whose senders it is told how often each of the two is right under each set of clues.
+//! A message names at most two relays: the one that handed it over and its Steinhaus point. A third
+//! suspect is a relay whose probe came the same way. All messages have one size, labels and strands
+//! are random, and every other field that varies goes into the [`Clues`]. The guesser learns from
+//! traffic whose senders it is told how often each suspect is right under each set of clues.
 
 use std::collections::BTreeMap;
 
@@ -13,6 +14,8 @@ use orthant_wire::routed::Forward;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Clues {
     attempt: u8,
+    /// How many relays' probes came the same way, up to three.
+    probes: u8,
     /// `None` during the opening walk.
     course: Option<CourseClues>,
 }
@@ -33,12 +36,13 @@ struct CourseClues {
 #[derive(Clone, Copy)]
 pub(super) struct Sighting {
     clues: Clues,
-    /// The predecessor, and the Steinhaus point if that is another relay.
-    suspects: [Option<Id>; 2],
+    /// The predecessor, the Steinhaus point if that is another relay, and a probed relay.
+suspects: [Option<Id>; 3],
 }
 
 impl Sighting {
-    pub(super) fn new(predecessor: Id, forward: &Forward) -> Self {
+    /// `probed` are the relays whose probes came the same way.
+pub(super) fn new(predecessor: Id, forward: &Forward, probed: &[Id]) -> Self {
         let key = &forward.heading.key;
         let course = forward.course.map(|course| CourseClues {
             ttl: course.ttl,
@@ -55,19 +59,17 @@ impl Sighting {
             .filter(|&point| point != predecessor);
         Self {
             clues: Clues {
-                attempt: forward.heading.attempt,
-                course,
+                attempt: forward.heading.attempt, probes: probed.len().min(3) as u8, course,
             },
-            suspects: [Some(predecessor), point],
+            suspects: [Some(predecessor), point, probed.first().copied()],
         }
     }
 
-    pub(super) fn attempt(&self) -> u8 {
-        self.clues.attempt
-    }
+    
 
-    pub(super) fn shows(&self, id: &Id) -> bool {
-        self.suspects.contains(&Some(*id))
+    /// Whether the message itself names `id`.
+pub(super) fn shows(&self, id: &Id) -> bool {
+        self.suspects[..2].contains(&Some(*id))
     }
 }
 
@@ -75,7 +77,7 @@ impl Sighting {
 struct Tally {
     seen: u32,
     /// How often each suspect was the sender.
-    right: [u32; 2],
+    right: [u32; 3],
 }
 
 #[derive(Default)]

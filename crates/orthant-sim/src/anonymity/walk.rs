@@ -6,15 +6,15 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use orthant_overlay::{Overlay, OverlayConfig, Privacy, SendSpec};
-use orthant_routing::{Id, Profile};
-use orthant_wire::Message;
-use orthant_wire::routed::{Forward, RoutedMessage};
+use orthant_routing::{Env, Id, Profile};
+use orthant_wire::routed::{Forward, Heading, Kind, RoutedMessage};
+use orthant_wire::{ClientId, Message, Peer};
 
 use super::guesser::{Guesser, Sighting};
 use super::{Adversary, Options, Route, row};
 use crate::hostile::{self, Agent, Kills};
 use crate::resilience::{TRY_TIME, numbered_payload, payload_number, to_node};
-use crate::{Progress, Row, Setup, Simulation, ratio};
+use crate::{Progress, Row, Setup, Simulation, marked, ratio};
 
 /// How often a request is sent against an adversary that kills.
 const TRIES: u8 = 4;
@@ -33,6 +33,12 @@ struct Journey {
     hops: Vec<(usize, usize, Forward)>,
 }
 
+/// How a message came to the first hostile relay: its attempt, from whom and, during a walk, to whom.
+type Way = (u8, usize, Option<usize>);
+
+/// The relays whose probes came each way.
+type Probes = BTreeMap<Way, Vec<Id>>;
+
 /// One row for each hostile share.
 pub(super) fn rows(
     setup: Setup,
@@ -46,27 +52,14 @@ pub(super) fn rows(
     let mut rows = Vec::new();
     for &share in &options.hostile {
         let mut active = None;
-        let (network, tries) = match adversary {
-            Adversary::Passive => (
-                passive.get_or_insert_with(|| {
-                    hostile::overlays(setup, &config, 0.0, |_| false, progress).0
-                }),
-                1,
-            ),
-            Adversary::Active => (
-                active.insert(hostile::overlays(setup, &config, share, kills(&config), progress).0),
-                TRIES,
-            ),
+        let mut build = |share, kills| hostile::overlays(setup, &config, share, kills, progress).0;
+        let network = match adversary {
+            Adversary::Passive => passive.get_or_insert_with(|| build(0.0, |_| false)),
+            Adversary::Active => active.insert(build(share, kills(&config))),
         };
         progress.report("routing", rows.len(), options.hostile.len());
         let requests = options.requests.min(MAX_REQUESTS_PER_NODE * setup.nodes);
-        rows.push(measure(
-            network,
-            share,
-            requests,
-            tries,
-            row(share, Route::Anonymous, adversary),
-        ));
+        rows.push(measure(network, share, requests, adversary));
     }
     rows
 }
@@ -88,8 +81,12 @@ fn kills(config: &OverlayConfig) -> Kills {
     |message| matches!(message, Message::Routed(RoutedMessage::Forward(forward)) if forward.course.is_none_or(|course| course.state.heuristic))
 }
 
-fn measure(network: &mut Network, share: f64, requests: usize, tries: u8, row: Row) -> Row {
+fn measure(network: &mut Network, share: f64, requests: usize, adversary: Adversary) -> Row {
     let hostile = hostile::choose(network.population(), share);
+    let (tries, probes) = match adversary {
+        Adversary::Passive => (1, Probes::new()),
+        Adversary::Active => (TRIES, probe(network, &hostile)),
+    };
     // Half of the requests teach the guesser, and the other half test it.
     let mut pairs = network.population().pairs(
         &hostile::honest(&hostile),
@@ -99,7 +96,10 @@ fn measure(network: &mut Network, share: f64, requests: usize, tries: u8, row: R
     for run in repeated.chunks(REPEATS).take(hostile.len() / 5) {
         pairs.extend(run.iter().map(|&(_, target)| (run[0].0, target)));
     }
-    let journeys = travel(network, &pairs, tries);
+    let journeys = travel(network, &pairs, tries, |overlay, env, target, number| {
+        let spec = SendSpec { privacy: Privacy::Anonymous, ..to_node(target, tries) };
+        let _ = overlay.send(env, spec, numbered_payload(number));
+    });
     let (lessons, tests, repeated) = (
         &journeys[..requests],
         &journeys[requests..2 * requests],
@@ -107,7 +107,7 @@ fn measure(network: &mut Network, share: f64, requests: usize, tries: u8, row: R
     );
 
     let ids = network.population().ids();
-    let sightings = |journey: &Journey| journey.sightings(ids, &hostile);
+    let sightings = |journey: &Journey| journey.sightings(ids, &hostile, &probes);
     let mut guesser = Guesser::default();
     for journey in lessons {
         sightings(journey)
@@ -135,13 +135,8 @@ fn measure(network: &mut Network, share: f64, requests: usize, tries: u8, row: R
             runs.len(),
         )
     };
-    row.with(
-        "sender_named",
-        ratio(
-            tests.chunks(1).filter(|journey| is_named(journey)).count(),
-            crossed,
-        ),
-    )
+    let named = tests.chunks(1).filter(|journey| is_named(journey)).count();
+    row(share, Route::Anonymous, adversary).with("sender_named", ratio(named, crossed))
     .with("linked", ratio(linked.count(), tests.len()))
     .with("hops", ratio(lengths.iter().sum(), lengths.len()))
     .with("named_after_1", named_after(1))
@@ -149,8 +144,32 @@ fn measure(network: &mut Network, share: f64, requests: usize, tries: u8, row: R
     .with("named_after_100", named_after(REPEATS))
 }
 
-/// Sends a request between each pair, and records what every relay receives of it.
-fn travel(network: &mut Network, pairs: &[(usize, usize)], tries: u8) -> Vec<Journey> {
+/// Has every honest relay start a walk for a hostile client with each attempt number, in the hope
+/// that its own walks go the same way.
+fn probe(network: &mut Network, hostile: &[bool]) -> Probes {
+    let mut probes = Probes::new();
+    let Some(&member) = marked(hostile).first() else { return probes };
+    let pairs: Vec<_> = marked(&hostile::honest(hostile)).into_iter().map(|relay| (relay, member)).collect();
+    let journeys = travel(network, &pairs, 1, |overlay, env, key, number| {
+        for attempt in 0..TRIES {
+            let heading = Heading { key, port: 0, kind: Kind::OneWay(0), exact: true, anonymous: true, secure: false, attempt };
+            let forward = Forward { label: None, heading, course: None, strand: None, payload: numbered_payload(number) };
+            let client = Peer::Client(ClientId(member as u64));
+            overlay.handle_message(env, &client, Message::Routed(RoutedMessage::Forward(forward)));
+        }
+    });
+    for journey in journeys {
+        let relay = network.population().ids()[journey.sender];
+        for (way, _) in journey.first_crossings(hostile) {
+            probes.entry(way).or_default().push(relay);
+        }
+    }
+    probes
+}
+
+/// Calls `send` at the first of each pair with the ID of the second and the pair's number, and
+/// records what every relay receives of the payloads with that number.
+fn travel(network: &mut Network, pairs: &[(usize, usize)], tries: u8, send: impl Fn(&mut Overlay, &mut Env, Id, usize)) -> Vec<Journey> {
     let journeys = pairs.iter().map(|&(sender, target)| Journey {
         sender,
         target,
@@ -167,13 +186,8 @@ fn travel(network: &mut Network, pairs: &[(usize, usize)], tries: u8) -> Vec<Jou
         }
     })));
     for (number, &(from, to)) in pairs.iter().enumerate() {
-        let spec = SendSpec {
-            privacy: Privacy::Anonymous,
-            ..to_node(network.population().ids()[to], tries)
-        };
-        network.with(from, |agent, env| {
-            agent.node.send(env, spec, numbered_payload(number)).ok()
-        });
+        let target = network.population().ids()[to];
+        network.with(from, |agent, env| send(&mut agent.node, env, target, number));
     }
     network.run_for(TRY_TIME * (u32::from(tries) + 1));
     network.set_tap(None);
@@ -183,13 +197,21 @@ fn travel(network: &mut Network, pairs: &[(usize, usize)], tries: u8) -> Vec<Jou
 
 impl Journey {
     /// What the first hostile relay of each try received. Later ones learn nothing more of the sender.
-    fn sightings(&self, ids: &[Id], hostile: &[bool]) -> Vec<Sighting> {
+    fn first_crossings(&self, hostile: &[bool]) -> impl Iterator<Item = (Way, &Forward)> {
         let mut by_attempt = BTreeMap::new();
-        for (from, _, forward) in self.hops.iter().filter(|&&(_, to, _)| hostile[to]) {
-            let sighting = Sighting::new(ids[*from], forward);
-            by_attempt.entry(sighting.attempt()).or_insert(sighting);
+        for (from, to, forward) in self.hops.iter().filter(|&&(_, to, _)| hostile[to]) {
+            let attempt = forward.heading.attempt;
+            let way = (attempt, *from, forward.course.is_none().then_some(*to));
+            by_attempt.entry(attempt).or_insert((way, forward));
         }
-        by_attempt.into_values().collect()
+        by_attempt.into_values()
+    }
+
+    fn sightings(&self, ids: &[Id], hostile: &[bool], probes: &Probes) -> Vec<Sighting> {
+        let sighting = |(way @ (_, predecessor, _), forward): (Way, &Forward)| {
+            Sighting::new(ids[predecessor], forward, probes.get(&way).map_or(&[], Vec::as_slice))
+        };
+        self.first_crossings(hostile).map(sighting).collect()
     }
 
     /// The hops of the try that arrived.

@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
-use orthant_overlay::{OverlayConfig, Privacy, TtlCover};
+use orthant_overlay::{OverlayConfig, Privacy, RouteSpec, TtlCover};
 use orthant_routing::Profile;
-use orthant_wire::Codec;
+use orthant_wire::routed::{Forward, Heading, Kind, RoutedMessage};
+use orthant_wire::{ClientId, Codec, Message, Peer};
 
 use crate::support::*;
 
@@ -134,19 +135,30 @@ fn a_senders_walk_is_fixed_for_an_epoch() {
     assert!(epochs[0] != epochs[1] || epochs[1] != epochs[2]);
 }
 
+/// The walks that `host` starts with each attempt number, for itself or for a client.
+fn walks(network: &mut Network, host: usize, attempts: u8, client: Option<ClientId>) -> Vec<Vec<usize>> {
+    let (seen, key) = (watch(network), id(network, 1));
+    for attempt in 0..attempts {
+        let Some(client) = client else {
+            open(network, host, RouteSpec { attempt, ..spec(key, Privacy::Anonymous) }, &[attempt]);
+            continue;
+        };
+        let heading = Heading { key, port: 0, kind: Kind::OneWay(0), exact: true, anonymous: true, secure: false, attempt };
+        let probe = Forward { label: None, heading, course: None, strand: None, payload: vec![attempt] };
+        let probe = Message::Routed(RoutedMessage::Forward(probe));
+        network.with(host, |node, env| node.handle_message(env, &Peer::Client(client), probe));
+    }
+    network.run_for(seconds(10));
+    let mut seen = seen.take();
+    seen.retain(|seen| seen.forward.strand.is_some());
+    (0..attempts).map(|attempt| path(&seen, &[attempt])).collect()
+}
+
 #[test]
-fn a_walk_that_would_circle_for_ever_ends() {
-    let mut config = usual();
-    config.routes.walk.as_mut().unwrap().go_on = 1.0;
-    let mut network = build(4, config);
-    let target = spec(id(&network, 3), Privacy::Anonymous);
-    let route = open(&mut network, 0, target, &[]);
-    let (host, delivery) = deliveries(&mut network, seconds(10)).remove(0);
-    network.with(host, |node, env| {
-        node.reply(env, &delivery.back, Vec::new()).unwrap()
-    });
-    let returned = events(&mut network, seconds(5));
-    assert!(
-        matches!(returned[..], [(0, orthant_overlay::OverlayEvent::Returned { route: same, .. })] if same == route)
-    );
+fn forced_retries_show_only_four_walks_and_probes_retrace_none() {
+    let mut network = build(60, usual());
+    let own: BTreeSet<_> = walks(&mut network, 0, 16, None).into_iter().collect();
+    assert_eq!(own.len(), 4);
+    let probed = walks(&mut network, 0, 4, Some(ClientId(999)));
+    assert!(probed.iter().all(|walk| walk.len() > 1 && !own.contains(walk)), "{own:?} {probed:?}");
 }

@@ -2,6 +2,7 @@
 
 mod anonymous;
 mod hostile;
+mod ladder;
 mod one_way;
 mod registered;
 mod support;

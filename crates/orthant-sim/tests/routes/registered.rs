@@ -227,8 +227,7 @@ fn register(
     let forward = Forward {
         label: Some(Label(label)),
         heading,
-        course: None,
-        payload: Vec::new(),
+        course: None, strand: None, payload: Vec::new(),
     };
     node.handle_message(
         env,
@@ -293,19 +292,22 @@ fn each_switch_refuses_what_it_names() {
 }
 
 #[test]
-fn a_circuits_last_relay_goes_straight_to_the_target() {
+fn a_circuits_last_relay_goes_straight_to_the_target_on_a_first_attempt() {
     let mut network = build(120, usual());
+    network.run_for(seconds(150));
     let seen = watch(&mut network);
-    let mut hops = |client: u64| {
+    let mut hops = |client, attempt, kind| {
         for target in 1..120 {
-            let key = id(&network, target);
-            network.with(0, |node, env| {
-                register(node, env, client, target as u64, key, false)
-            });
+            let heading = Heading { key: id(&network, target), port: 1, kind, exact: true, anonymous: false, secure: false, attempt };
+            let forward = Forward { label: None, heading, course: None, strand: None, payload: Vec::new() };
+            let message = Message::Routed(RoutedMessage::Forward(forward));
+            network.with(0, |node, env| node.handle_message(env, &Peer::Client(ClientId(client)), message));
         }
-        assert_eq!(deliveries(&mut network, seconds(3)).len(), 119);
+        assert_eq!(events(&mut network, seconds(3)).len(), 119);
         seen.take().len()
     };
-    assert_eq!(hops(ClientId::FIRST_CIRCUIT), 119);
-    assert!(hops(500) > 130);
+    assert_eq!(hops(ClientId::FIRST_CIRCUIT, 0, Kind::OneWay(1)), 119);
+    assert!(hops(ClientId::FIRST_CIRCUIT, 1, Kind::OneWay(2)) > 130);
+    assert!(hops(ClientId::FIRST_CIRCUIT, 0, Kind::Steerable(3)) > 130);
+    assert!(hops(500, 0, Kind::OneWay(4)) > 130);
 }

@@ -67,13 +67,14 @@ impl Port {
                     tries: self.tries,
                     ..spec
                 };
-                // Each try takes a circuit of its own, since the last relay of the one before may be the dropper.
+                // Each try takes a circuit of its own, since the last relay of the one before may be the
+                // dropper, and stays on the first rung, where no further relay sees the target.
                 let mut circuits = 1;
                 if self.node.settings.route == Route::Onion {
                     (circuits, spec.tries, spec.timeout) = (self.tries, 1, CIRCUIT_TRY_TIME);
                 }
                 let mut failure = RouteError::Unreachable;
-                for attempt in 1..=circuits {
+                for _ in 0..circuits {
                     let _tunnel = self.find_way(&mut spec).await?;
                     let (id, result) = self
                         .await_acknowledgement(spec.clone(), payload.clone())
@@ -83,7 +84,7 @@ impl Port {
                         Err(error) if failure != RouteError::Unacknowledged => failure = error,
                         Err(_) => {}
                     }
-                    spec.resends = Some((id, attempt));
+                    spec.resends = Some(id);
                 }
                 Err(explain(failure))
             });

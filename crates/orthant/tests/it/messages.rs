@@ -1,5 +1,7 @@
 //! One-way messages, the Common API and processors.
 
+mod settings;
+
 use std::sync::Mutex;
 use std::sync::mpsc::{Receiver, channel};
 use std::time::Duration;

@@ -38,9 +38,9 @@ pub enum MessageClass {
     /// All else on routes.
     Routed,
     /// Requests for a new circuit, each of which costs a key exchange.
-CircuitCreate,
-/// Circuit cells.
-Circuit,
+    CircuitCreate,
+    /// Circuit cells.
+    Circuit,
 }
 
 impl MessageClass {
@@ -52,7 +52,10 @@ impl MessageClass {
         Self::ViewAnswer,
         Self::Store,
         Self::OneWay,
-        Self::Routed, Self::CircuitCreate, Self::Circuit, ];
+        Self::Routed,
+        Self::CircuitCreate,
+        Self::Circuit,
+    ];
 
     /// The class of `message`.
     pub fn of(message: &Message) -> Self {
@@ -72,7 +75,8 @@ impl MessageClass {
                 Self::OneWay
             }
             Message::Routed(_) => Self::Routed,
-            Message::Circuit(CircuitMessage::Create(..)) => Self::CircuitCreate, Message::Circuit(_) => Self::Circuit,
+            Message::Circuit(CircuitMessage::Create(..)) => Self::CircuitCreate,
+            Message::Circuit(_) => Self::Circuit,
         }
     }
 }
@@ -111,7 +115,8 @@ impl Default for LimitsConfig {
             MessageClass::ViewRequest => limit(1000, 100),
             MessageClass::ViewAnswer => limit(20_000, 2000),
             MessageClass::Store | MessageClass::OneWay => limit(20_000, 5000),
-            MessageClass::CircuitCreate => limit(20_000, 500), MessageClass::Routed | MessageClass::Circuit => overall,
+            MessageClass::CircuitCreate => limit(20_000, 500),
+            MessageClass::Routed | MessageClass::Circuit => overall,
         });
         Self { overall, classes }
     }
@@ -280,13 +285,20 @@ mod tests {
     fn one_peer_cannot_ask_for_circuits_as_fast_as_it_may_send_cells() {
         let env = Env::seeded(1);
         let mut limits = Limits::new(&env, LimitsConfig::default());
-        let create = CircuitMessage::Create(orthant_wire::circuit::CircuitId(1), std::array::from_fn(|_| 0));
+        let create = CircuitMessage::Create(
+            orthant_wire::circuit::CircuitId(1),
+            std::array::from_fn(|_| 0),
+        );
         let class = MessageClass::of(&Message::Circuit(create));
         assert_eq!(admitted(&mut limits, &env, 0, class, 5000), 1000);
-        assert_eq!(admitted(&mut limits, &env, 0, MessageClass::Circuit, 5000), 5000);
+        assert_eq!(
+            admitted(&mut limits, &env, 0, MessageClass::Circuit, 5000),
+            5000
+        );
     }
 
-    #[test] fn the_table_of_peers_is_bounded_and_empties() {
+    #[test]
+    fn the_table_of_peers_is_bounded_and_empties() {
         let mut env = Env::seeded(1);
         let mut limits = limits(&env);
         (0..2 * MAX_PEERS as u64)

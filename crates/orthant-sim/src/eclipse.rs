@@ -69,7 +69,8 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
             .overlays(&honest)
             .map(|overlay| overlay.view().len())
             .sum();
-        let row = Row::default().with("hostile", share)
+        let row = Row::default()
+            .with("hostile", share)
             .with("regular", census.of_table(&honest, Table::Regular))
             .with("secure", census.of_table(&victims, Table::Secure))
             .with(
@@ -86,8 +87,13 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
             )
             .with("view_coverage", ratio(held, honest.len() * setup.nodes));
         let plain = QueryOptions::lookup(setup.profile);
-        let wary = QueryOptions { paths: WARY_PATHS, secure: true, ..plain };
-        row.with("found", found(&mut network, &hostile, plain)).with("found_wary", found(&mut network, &hostile, wary))
+        let wary = QueryOptions {
+            paths: WARY_PATHS,
+            secure: true,
+            ..plain
+        };
+        row.with("found", found(&mut network, &hostile, plain))
+            .with("found_wary", found(&mut network, &hostile, wary))
     };
     let rows = options.hostile.iter().map(row).collect();
     let plot = Plot {
@@ -133,7 +139,9 @@ fn flood(
 
 /// The share of lookups from one honest relay for another that find it.
 fn found(network: &mut Simulation<Agent<Overlay>>, hostile: &[bool], options: QueryOptions) -> f64 {
-    let pairs = network.population().pairs(&hostile::honest(hostile), LOOKUPS.min(hostile.len()));
+    let pairs = network
+        .population()
+        .pairs(&hostile::honest(hostile), LOOKUPS.min(hostile.len()));
     let mut running = BTreeMap::new();
     for &(from, to) in &pairs {
         let target = network.population().ids()[to];

@@ -194,7 +194,12 @@ impl Codec for Forward {
             return Err(WireError::Invalid { field: "trace" });
         }
         let payload = reader.rest(MAX_PAYLOAD, "payload")?.to_vec();
-        Ok(Self { label, heading, course, strand, payload,
+        Ok(Self {
+            label,
+            heading,
+            course,
+            strand,
+            payload,
         })
     }
 }
@@ -299,10 +304,21 @@ mod tests {
                 detour: Some(ID),
                 trace,
             }),
-            strand: None, payload: vec![0xab; MAX_PAYLOAD], } }
+            strand: None,
+            payload: vec![0xab; MAX_PAYLOAD],
+        }
+    }
 
     fn walking(anonymous: bool) -> Forward {
-        Forward { heading: Heading { anonymous, ..largest().heading }, course: None, strand: Some(Strand(5)), ..largest() }
+        Forward {
+            heading: Heading {
+                anonymous,
+                ..largest().heading
+            },
+            course: None,
+            strand: Some(Strand(5)),
+            ..largest()
+        }
     }
 
     #[test]
@@ -320,7 +336,8 @@ mod tests {
                 }),
                 MAX_TUNNELLED,
             ),
-            (RoutedMessage::Forward(walking(true)), MAX_MESSAGE), (back, MAX_TUNNELLED),
+            (RoutedMessage::Forward(walking(true)), MAX_MESSAGE),
+            (back, MAX_TUNNELLED),
             (RoutedMessage::Broken { label: Label(7) }, MAX_TUNNELLED),
         ] {
             let message = Message::Routed(message);
@@ -331,8 +348,11 @@ mod tests {
 
     #[test]
     fn contradictory_headers_are_refused() {
-        assert_eq!(Forward::decode(&walking(false).encode()), Err(WireError::Invalid { field: "stage" }));
-let mut traced = largest();
+        assert_eq!(
+            Forward::decode(&walking(false).encode()),
+            Err(WireError::Invalid { field: "stage" })
+        );
+        let mut traced = largest();
         traced.heading.anonymous = true;
         assert_eq!(
             Forward::decode(&traced.encode()),

@@ -46,7 +46,8 @@ impl Hop {
         let forward = Forward {
             label,
             heading,
-            course: self.course, strand: self.strand,
+            course: self.course,
+            strand: self.strand,
             payload,
         };
         (
@@ -170,7 +171,9 @@ impl Overlay {
         {
             let upstream = Upstream::Peer {
                 peer: from.clone(),
-                label: theirs, strand: forward.strand, };
+                label: theirs,
+                strand: forward.strand,
+            };
             match self.first_step(env, from, &forward) {
                 Ok(next) => self.routes.insert(
                     label,
@@ -188,7 +191,13 @@ impl Overlay {
 
     /// Steers a peer's message for which there is no state yet.
     fn first_step(&mut self, env: &mut Env, from: &Peer, forward: &Forward) -> Step {
-        let Forward { label, heading, course, strand, .. } = forward;
+        let Forward {
+            label,
+            heading,
+            course,
+            strand,
+            ..
+        } = forward;
         if (label.is_some() && self.config.refuse_registered)
             || (heading.anonymous && self.config.refuse_anonymous)
         {
@@ -271,7 +280,8 @@ impl Overlay {
                 let forward = Forward {
                     label: Some(label),
                     heading: route.heading,
-                    course: route.arrived, strand: None,
+                    course: route.arrived,
+                    strand: None,
                     payload,
                 };
                 self.receive(env, forward);

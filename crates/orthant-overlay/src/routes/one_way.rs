@@ -118,7 +118,9 @@ impl Overlay {
                 Forward {
                     label: None,
                     heading,
-                    course: None, strand: None, payload,
+                    course: None,
+                    strand: None,
+                    payload,
                 },
                 next,
             );
@@ -194,7 +196,10 @@ impl Overlay {
         let Forward {
             label,
             heading,
-            course, payload, .. } = forward;
+            course,
+            payload,
+            ..
+        } = forward;
         let receipt = Receipt {
             digest: digest(&heading, &payload),
             label,

@@ -39,7 +39,13 @@ impl Overlay {
         arrived: Option<Course>,
         avoid: &[Id],
     ) -> Step {
-        let bare = |peer: Peer| Ok(Some(Hop { peer, course: None, strand: None }));
+        let bare = |peer: Peer| {
+            Ok(Some(Hop {
+                peer,
+                course: None,
+                strand: None,
+            }))
+        };
         let via = match source {
             Source::Own { via } => via,
             Source::Peer(..) => None,
@@ -78,7 +84,11 @@ impl Overlay {
         if let Some(walk) = walk.as_mut().filter(|_| heading.anonymous) {
             let step = walk.step(env, &self.view, &pilot.own, source, heading.attempt);
             if let Some((successor, strand)) = step {
-                return Ok(Some(Hop { peer: Peer::Relay(via.cloned().unwrap_or(successor)), course: None, strand: Some(strand) }));
+                return Ok(Some(Hop {
+                    peer: Peer::Relay(via.cloned().unwrap_or(successor)),
+                    course: None,
+                    strand: Some(strand),
+                }));
             }
             // With no walk, the header would name its sender.
             if matches!(source, Source::Own { .. }) && membership.peers().next().is_some() {
@@ -111,7 +121,8 @@ pub(crate) struct Pilot<'a> {
     avoid: &'a [Id],
 }
 
-impl Relay { pub(crate) fn pilot<'a>(&'a self, config: &'a RouteConfig, heading: &'a Heading) -> Pilot<'a> {
+impl Relay {
+    pub(crate) fn pilot<'a>(&'a self, config: &'a RouteConfig, heading: &'a Heading) -> Pilot<'a> {
         Pilot {
             config,
             membership: &self.membership,
@@ -203,10 +214,28 @@ impl Pilot<'_> {
 
     /// A circuit's last relay goes straight to the end, or each relay between would see the target
     /// too. A steerable message is meant for those relays, and a retry is routed in case this is what failed.
-    fn shortcut<'v>(&self, source: Source, own: &Contact, view: &'v RelayView) -> Option<&'v Contact> {
-        let Heading { key, exact, anonymous, attempt, kind, .. } = *self.heading;
-        let Source::Peer(Peer::Client(client), _) = source else { return None };
-        if client.0 < ClientId::FIRST_CIRCUIT || anonymous || attempt > 0 || matches!(kind, Kind::Steerable(_)) {
+    fn shortcut<'v>(
+        &self,
+        source: Source,
+        own: &Contact,
+        view: &'v RelayView,
+    ) -> Option<&'v Contact> {
+        let Heading {
+            key,
+            exact,
+            anonymous,
+            attempt,
+            kind,
+            ..
+        } = *self.heading;
+        let Source::Peer(Peer::Client(client), _) = source else {
+            return None;
+        };
+        if client.0 < ClientId::FIRST_CIRCUIT
+            || anonymous
+            || attempt > 0
+            || matches!(kind, Kind::Steerable(_))
+        {
             return None;
         }
         let nearest = view.nearest_one(&key)?;
@@ -230,7 +259,12 @@ impl Pilot<'_> {
             return None;
         }
         let mut best = |secure, avoid: &[Id]| {
-            let options = HopOptions { secure, exact, avoid, ..HopOptions::default() };
+            let options = HopOptions {
+                secure,
+                exact,
+                avoid,
+                ..HopOptions::default()
+            };
             let mut state = course.state;
             let next = self.membership.next_hop(env, &key, &mut state, &options)?;
             Some((next, state))
@@ -254,15 +288,24 @@ impl Pilot<'_> {
             None => course.ttl = course.ttl.saturating_add(self.config.ttl_cover.draw(env)),
         }
         Ok(Some(Hop {
-            peer: Peer::Relay(next), course: Some(course), strand: None,
+            peer: Peer::Relay(next),
+            course: Some(course),
+            strand: None,
         }))
     }
 }
 
 /// Whether both relays have an IPv4 address, or both an IPv6 one.
 fn share_a_family(one: &Contact, other: &Contact) -> bool {
-    let is_shared = |ipv4| other.addresses().iter().any(|address| address.is_ipv4() == ipv4);
-    one.addresses().iter().any(|address| is_shared(address.is_ipv4()))
+    let is_shared = |ipv4| {
+        other
+            .addresses()
+            .iter()
+            .any(|address| address.is_ipv4() == ipv4)
+    };
+    one.addresses()
+        .iter()
+        .any(|address| is_shared(address.is_ipv4()))
 }
 
 impl TtlCover {

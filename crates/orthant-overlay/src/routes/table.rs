@@ -27,14 +27,20 @@ pub(crate) enum Upstream {
     /// This node, perhaps with a forced first hop.
     Own { via: Option<Peer> },
     /// A peer, with its label for the route and its strand for the walk.
-Peer { peer: Peer, label: Label, strand: Option<Strand> },
+    Peer {
+        peer: Peer,
+        label: Label,
+        strand: Option<Strand>,
+    },
 }
 
 /// A next hop, with the course or the strand that it is sent.
 #[derive(Clone)]
 pub(crate) struct Hop {
     pub peer: Peer,
-    pub course: Option<Course>, pub strand: Option<Strand>, }
+    pub course: Option<Course>,
+    pub strand: Option<Strand>,
+}
 
 pub(crate) struct Route {
     pub upstream: Upstream,

@@ -125,7 +125,9 @@ impl Overlay {
                 .map_err(|_| RouteError::Unreachable)?
         } else {
             Some(Hop {
-                peer: next, course: Some(course), strand: None,
+                peer: next,
+                course: Some(course),
+                strand: None,
             })
         };
         match hop {
@@ -135,7 +137,9 @@ impl Overlay {
                 Forward {
                     label: None,
                     heading,
-                    course: Some(course), strand: None, payload,
+                    course: Some(course),
+                    strand: None,
+                    payload,
                 },
             ),
         }

@@ -51,12 +51,19 @@ impl Walk {
     ) -> Option<(Contact, Strand)> {
         if env.now >= self.epoch_end {
             let epoch = self.config.epoch.mul_f64(env.rng.random_range(0.75..1.25));
-            *self = Self { epoch_end: env.now + epoch, ..Self::new(env, self.config) };
+            *self = Self {
+                epoch_end: env.now + epoch,
+                ..Self::new(env, self.config)
+            };
         }
         let first = Strand((attempt % WALKS_PER_SENDER).into());
         let (predecessor, from, strand) = match source {
             Source::Own { .. } => (None, PeerKey::Relay(*own), first),
-            Source::Peer(Peer::Relay(relay), strand) => (Some(relay.id()), PeerKey::Relay(relay.id()), strand.unwrap_or(first)),
+            Source::Peer(Peer::Relay(relay), strand) => (
+                Some(relay.id()),
+                PeerKey::Relay(relay.id()),
+                strand.unwrap_or(first),
+            ),
             Source::Peer(client, _) => (None, client.key(), first),
         };
         let input = [&peer_bytes(from)[..], &strand.0.to_be_bytes()].concat();
@@ -66,11 +73,18 @@ impl Walk {
             return None;
         }
         let successor = self.successor(env, view, own, place)?;
-        (Some(successor.id()) != predecessor).then(|| (successor.clone(), Strand(u64::from_be_bytes(next))))
+        (Some(successor.id()) != predecessor)
+            .then(|| (successor.clone(), Strand(u64::from_be_bytes(next))))
     }
 
     /// The successor in `place`, drawn anew if it has fallen silent or left the view.
-    fn successor<'v>(&mut self, env: &mut Env, view: &'v RelayView, own: &Id, place: u8) -> Option<&'v Contact> {
+    fn successor<'v>(
+        &mut self,
+        env: &mut Env,
+        view: &'v RelayView,
+        own: &Id,
+        place: u8,
+    ) -> Option<&'v Contact> {
         let sitting = self.successors.get(&place).filter(|id| !view.is_silent(id));
         if let Some(sitting) = sitting.and_then(|id| view.get(id)) {
             return Some(sitting);

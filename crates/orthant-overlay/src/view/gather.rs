@@ -99,7 +99,9 @@ impl Reading {
 
     /// Puts a fetched contact into the view, within this reading's share of its prefixes. Returns whether it is new.
     fn add(&mut self, env: &Env, view: &mut RelayView, contact: &Contact) -> bool {
-        let Some(age) = self.wanted.remove(&Tag::of(&contact.id())) else { return false };
+        let Some(age) = self.wanted.remove(&Tag::of(&contact.id())) else {
+            return false;
+        };
         let is_counted = !view.network.is_private() && view.get(&contact.id()).is_none();
         let prefixes = || contact.prefixes().filter(|_| is_counted);
         let is_spent = |prefix| self.added_per_prefix.get(&prefix) >= Some(&MAX_ADDED_PER_PREFIX);
@@ -230,7 +232,10 @@ impl Gatherer {
         let Some(index) = self.position(peer) else {
             return false;
         };
-        let has_rivals = self.readings.iter().any(|other| other.purpose == Purpose::Start && other.peer.key() != peer);
+        let has_rivals = self
+            .readings
+            .iter()
+            .any(|other| other.purpose == Purpose::Start && other.peer.key() != peer);
         let reading = &mut self.readings[index];
         if !reading.wanted.is_empty() || reading.cursor.at != from {
             return false;
@@ -361,7 +366,10 @@ impl Gatherer {
             purpose,
             cursor,
             pages: 0,
-            wanted, added: 0, added_per_prefix: BTreeMap::new(), deadline: env.now,
+            wanted,
+            added: 0,
+            added_per_prefix: BTreeMap::new(),
+            deadline: env.now,
             tries_left: TRIES,
             cells: 0,
         });

@@ -37,12 +37,12 @@ struct CourseClues {
 pub(super) struct Sighting {
     clues: Clues,
     /// The predecessor, the Steinhaus point if that is another relay, and a probed relay.
-suspects: [Option<Id>; 3],
+    suspects: [Option<Id>; 3],
 }
 
 impl Sighting {
     /// `probed` are the relays whose probes came the same way.
-pub(super) fn new(predecessor: Id, forward: &Forward, probed: &[Id]) -> Self {
+    pub(super) fn new(predecessor: Id, forward: &Forward, probed: &[Id]) -> Self {
         let key = &forward.heading.key;
         let course = forward.course.map(|course| CourseClues {
             ttl: course.ttl,
@@ -59,16 +59,16 @@ pub(super) fn new(predecessor: Id, forward: &Forward, probed: &[Id]) -> Self {
             .filter(|&point| point != predecessor);
         Self {
             clues: Clues {
-                attempt: forward.heading.attempt, probes: probed.len().min(3) as u8, course,
+                attempt: forward.heading.attempt,
+                probes: probed.len().min(3) as u8,
+                course,
             },
             suspects: [Some(predecessor), point, probed.first().copied()],
         }
     }
 
-    
-
     /// Whether the message itself names `id`.
-pub(super) fn shows(&self, id: &Id) -> bool {
+    pub(super) fn shows(&self, id: &Id) -> bool {
         self.suspects[..2].contains(&Some(*id))
     }
 }

@@ -97,7 +97,10 @@ fn measure(network: &mut Network, share: f64, requests: usize, adversary: Advers
         pairs.extend(run.iter().map(|&(_, target)| (run[0].0, target)));
     }
     let journeys = travel(network, &pairs, tries, |overlay, env, target, number| {
-        let spec = SendSpec { privacy: Privacy::Anonymous, ..to_node(target, tries) };
+        let spec = SendSpec {
+            privacy: Privacy::Anonymous,
+            ..to_node(target, tries)
+        };
         let _ = overlay.send(env, spec, numbered_payload(number));
     });
     let (lessons, tests, repeated) = (
@@ -136,26 +139,50 @@ fn measure(network: &mut Network, share: f64, requests: usize, adversary: Advers
         )
     };
     let named = tests.chunks(1).filter(|journey| is_named(journey)).count();
-    row(share, Route::Anonymous, adversary).with("sender_named", ratio(named, crossed))
-    .with("linked", ratio(linked.count(), tests.len()))
-    .with("hops", ratio(lengths.iter().sum(), lengths.len()))
-    .with("named_after_1", named_after(1))
-    .with("named_after_10", named_after(10))
-    .with("named_after_100", named_after(REPEATS))
+    row(share, Route::Anonymous, adversary)
+        .with("sender_named", ratio(named, crossed))
+        .with("linked", ratio(linked.count(), tests.len()))
+        .with("hops", ratio(lengths.iter().sum(), lengths.len()))
+        .with("named_after_1", named_after(1))
+        .with("named_after_10", named_after(10))
+        .with("named_after_100", named_after(REPEATS))
 }
 
 /// Has every honest relay start a walk for a hostile client with each attempt number, in the hope
 /// that its own walks go the same way.
 fn probe(network: &mut Network, hostile: &[bool]) -> Probes {
     let mut probes = Probes::new();
-    let Some(&member) = marked(hostile).first() else { return probes };
-    let pairs: Vec<_> = marked(&hostile::honest(hostile)).into_iter().map(|relay| (relay, member)).collect();
+    let Some(&member) = marked(hostile).first() else {
+        return probes;
+    };
+    let pairs: Vec<_> = marked(&hostile::honest(hostile))
+        .into_iter()
+        .map(|relay| (relay, member))
+        .collect();
     let journeys = travel(network, &pairs, 1, |overlay, env, key, number| {
         for attempt in 0..TRIES {
-            let heading = Heading { key, port: 0, kind: Kind::OneWay(0), exact: true, anonymous: true, secure: false, attempt };
-            let forward = Forward { label: None, heading, course: None, strand: None, payload: numbered_payload(number) };
+            let heading = Heading {
+                key,
+                port: 0,
+                kind: Kind::OneWay(0),
+                exact: true,
+                anonymous: true,
+                secure: false,
+                attempt,
+            };
+            let forward = Forward {
+                label: None,
+                heading,
+                course: None,
+                strand: None,
+                payload: numbered_payload(number),
+            };
             let client = Peer::Client(ClientId(member as u64));
-            overlay.handle_message(env, &client, Message::Routed(RoutedMessage::Forward(forward)));
+            overlay.handle_message(
+                env,
+                &client,
+                Message::Routed(RoutedMessage::Forward(forward)),
+            );
         }
     });
     for journey in journeys {
@@ -169,7 +196,12 @@ fn probe(network: &mut Network, hostile: &[bool]) -> Probes {
 
 /// Calls `send` at the first of each pair with the ID of the second and the pair's number, and
 /// records what every relay receives of the payloads with that number.
-fn travel(network: &mut Network, pairs: &[(usize, usize)], tries: u8, send: impl Fn(&mut Overlay, &mut Env, Id, usize)) -> Vec<Journey> {
+fn travel(
+    network: &mut Network,
+    pairs: &[(usize, usize)],
+    tries: u8,
+    send: impl Fn(&mut Overlay, &mut Env, Id, usize),
+) -> Vec<Journey> {
     let journeys = pairs.iter().map(|&(sender, target)| Journey {
         sender,
         target,
@@ -187,7 +219,9 @@ fn travel(network: &mut Network, pairs: &[(usize, usize)], tries: u8, send: impl
     })));
     for (number, &(from, to)) in pairs.iter().enumerate() {
         let target = network.population().ids()[to];
-        network.with(from, |agent, env| send(&mut agent.node, env, target, number));
+        network.with(from, |agent, env| {
+            send(&mut agent.node, env, target, number)
+        });
     }
     network.run_for(TRY_TIME * (u32::from(tries) + 1));
     network.set_tap(None);
@@ -209,7 +243,11 @@ impl Journey {
 
     fn sightings(&self, ids: &[Id], hostile: &[bool], probes: &Probes) -> Vec<Sighting> {
         let sighting = |(way @ (_, predecessor, _), forward): (Way, &Forward)| {
-            Sighting::new(ids[predecessor], forward, probes.get(&way).map_or(&[], Vec::as_slice))
+            Sighting::new(
+                ids[predecessor],
+                forward,
+                probes.get(&way).map_or(&[], Vec::as_slice),
+            )
         };
         self.first_crossings(hostile).map(sighting).collect()
     }

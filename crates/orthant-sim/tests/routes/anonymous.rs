@@ -136,22 +136,53 @@ fn a_senders_walk_is_fixed_for_an_epoch() {
 }
 
 /// The walks that `host` starts with each attempt number, for itself or for a client.
-fn walks(network: &mut Network, host: usize, attempts: u8, client: Option<ClientId>) -> Vec<Vec<usize>> {
+fn walks(
+    network: &mut Network,
+    host: usize,
+    attempts: u8,
+    client: Option<ClientId>,
+) -> Vec<Vec<usize>> {
     let (seen, key) = (watch(network), id(network, 1));
     for attempt in 0..attempts {
         let Some(client) = client else {
-            open(network, host, RouteSpec { attempt, ..spec(key, Privacy::Anonymous) }, &[attempt]);
+            open(
+                network,
+                host,
+                RouteSpec {
+                    attempt,
+                    ..spec(key, Privacy::Anonymous)
+                },
+                &[attempt],
+            );
             continue;
         };
-        let heading = Heading { key, port: 0, kind: Kind::OneWay(0), exact: true, anonymous: true, secure: false, attempt };
-        let probe = Forward { label: None, heading, course: None, strand: None, payload: vec![attempt] };
+        let heading = Heading {
+            key,
+            port: 0,
+            kind: Kind::OneWay(0),
+            exact: true,
+            anonymous: true,
+            secure: false,
+            attempt,
+        };
+        let probe = Forward {
+            label: None,
+            heading,
+            course: None,
+            strand: None,
+            payload: vec![attempt],
+        };
         let probe = Message::Routed(RoutedMessage::Forward(probe));
-        network.with(host, |node, env| node.handle_message(env, &Peer::Client(client), probe));
+        network.with(host, |node, env| {
+            node.handle_message(env, &Peer::Client(client), probe)
+        });
     }
     network.run_for(seconds(10));
     let mut seen = seen.take();
     seen.retain(|seen| seen.forward.strand.is_some());
-    (0..attempts).map(|attempt| path(&seen, &[attempt])).collect()
+    (0..attempts)
+        .map(|attempt| path(&seen, &[attempt]))
+        .collect()
 }
 
 #[test]
@@ -160,5 +191,10 @@ fn forced_retries_show_only_four_walks_and_probes_retrace_none() {
     let own: BTreeSet<_> = walks(&mut network, 0, 16, None).into_iter().collect();
     assert_eq!(own.len(), 4);
     let probed = walks(&mut network, 0, 4, Some(ClientId(999)));
-    assert!(probed.iter().all(|walk| walk.len() > 1 && !own.contains(walk)), "{own:?} {probed:?}");
+    assert!(
+        probed
+            .iter()
+            .all(|walk| walk.len() > 1 && !own.contains(walk)),
+        "{own:?} {probed:?}"
+    );
 }

@@ -28,7 +28,10 @@ fn flooders_get_only_their_share_of_secure_slots_and_views() {
         "{default:?}"
     );
     assert!(thesis[0].number("secure") > 0.5, "{thesis:?}");
-    assert!(default[0].number("found_wary") >= default[0].number("found").max(0.98), "{default:?}");
+    assert!(
+        default[0].number("found_wary") >= default[0].number("found").max(0.98),
+        "{default:?}"
+    );
 }
 
 #[test]
@@ -61,7 +64,8 @@ fn the_walk_keeps_most_senders_unnamed_however_often_they_send() {
     let options = anonymity::Options {
         hostile: vec![0.1],
         route: vec![anonymity::Route::Anonymous],
-        adversary: anonymity::Adversary::ALL.to_vec(), requests: 2000,
+        adversary: anonymity::Adversary::ALL.to_vec(),
+        requests: 2000,
         ..anonymity::Options::default()
     };
     let [default, thesis] = both(|setup| {
@@ -69,7 +73,12 @@ fn the_walk_keeps_most_senders_unnamed_however_often_they_send() {
             .unwrap()
             .rows
     });
-    assert!(default.iter().all(|row| row.number("sender_named") <= 0.35 && row.number("named_after_100") <= 0.35), "{default:?}");
+    assert!(
+        default
+            .iter()
+            .all(|row| row.number("sender_named") <= 0.35 && row.number("named_after_100") <= 0.35),
+        "{default:?}"
+    );
     assert!(
         thesis[0].number("sender_named") > 0.6 && thesis[0].number("named_after_100") > 0.9,
         "{thesis:?}"

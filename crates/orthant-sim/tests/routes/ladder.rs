@@ -36,30 +36,45 @@ fn paths(network: &mut Network, attempt: u8) -> Vec<Vec<usize>> {
     let seen = watch(network);
     for from in 0..NODES {
         let target = spec(id(network, (from + NODES / 2) % NODES), Privacy::Open);
-        open(network, from, RouteSpec { attempt, ..target }, &[from as u8]);
+        open(
+            network,
+            from,
+            RouteSpec { attempt, ..target },
+            &[from as u8],
+        );
     }
     assert_eq!(deliveries(network, seconds(2)).len(), NODES);
-    (0..NODES).map(|from| path(&seen.borrow(), &[from as u8])).collect()
+    (0..NODES)
+        .map(|from| path(&seen.borrow(), &[from as u8]))
+        .collect()
 }
 
 #[test]
 fn each_rung_changes_the_path_in_its_own_way() {
     let mut network = settled();
-    let [plain, secure, skip, detour, secure_again, skip_again] = [0, 1, 2, 3, 1, 2].map(|attempt| paths(&mut network, attempt));
+    let [plain, secure, skip, detour, secure_again, skip_again] =
+        [0, 1, 2, 3, 1, 2].map(|attempt| paths(&mut network, attempt));
 
     // A target that is the sender's own peer is reached directly, whatever its table.
     let regular_hops = |paths: &[Vec<usize>]| {
-        let hops = paths.iter().filter(|path| path.len() > 2).flat_map(|path| path.windows(2));
-        hops.filter(|hop| !trusted(&network, hop[0]).contains(&id(&network, hop[1]))).count()
+        let hops = paths
+            .iter()
+            .filter(|path| path.len() > 2)
+            .flat_map(|path| path.windows(2));
+        hops.filter(|hop| !trusted(&network, hop[0]).contains(&id(&network, hop[1])))
+            .count()
     };
     assert!(regular_hops(&plain) > 10);
     assert!(regular_hops(&secure) + regular_hops(&skip) <= 2);
 
     let routed = || (0..NODES).filter(|&from| plain[from].len() > 2);
-    let forked = routed().filter(|&from| BTreeSet::from([&plain, &secure, &skip].map(|paths| paths[from][1])).len() == 3);
+    let forked = routed().filter(|&from| {
+        BTreeSet::from([&plain, &secure, &skip].map(|paths| paths[from][1])).len() == 3
+    });
     assert!(forked.count() * 10 >= routed().count() * 9);
 
-    let changed = |a: &[Vec<usize>], b: &[Vec<usize>]| a.iter().zip(b).filter(|(a, b)| a != b).count();
+    let changed =
+        |a: &[Vec<usize>], b: &[Vec<usize>]| a.iter().zip(b).filter(|(a, b)| a != b).count();
     assert!(changed(&secure, &secure_again) <= 2);
     assert!(changed(&skip, &skip_again) > 10);
 
@@ -76,12 +91,18 @@ fn a_secure_query_is_told_of_no_regular_peer() {
         let count = Rc::clone(&named);
         network.set_tap(Some(Box::new(move |_, from, _, message| {
             if let Message::Membership(MembershipMessage::Found(found)) = message {
-                let others = found.contacts.iter().filter(|peer| !trusted[from].contains(&peer.id()));
+                let others = found
+                    .contacts
+                    .iter()
+                    .filter(|peer| !trusted[from].contains(&peer.id()));
                 count.set(count.get() + others.count());
             }
         })));
         for host in 0..20 {
-            let options = QueryOptions { secure, ..QueryOptions::search(Profile::Default, 16) };
+            let options = QueryOptions {
+                secure,
+                ..QueryOptions::search(Profile::Default, 16)
+            };
             let key = id(&network, host + 100);
             network.with(host, |node, env| node.query(env, key, options));
         }

@@ -227,7 +227,9 @@ fn register(
     let forward = Forward {
         label: Some(Label(label)),
         heading,
-        course: None, strand: None, payload: Vec::new(),
+        course: None,
+        strand: None,
+        payload: Vec::new(),
     };
     node.handle_message(
         env,
@@ -298,10 +300,26 @@ fn a_circuits_last_relay_goes_straight_to_the_target_on_a_first_attempt() {
     let seen = watch(&mut network);
     let mut hops = |client, attempt, kind| {
         for target in 1..120 {
-            let heading = Heading { key: id(&network, target), port: 1, kind, exact: true, anonymous: false, secure: false, attempt };
-            let forward = Forward { label: None, heading, course: None, strand: None, payload: Vec::new() };
+            let heading = Heading {
+                key: id(&network, target),
+                port: 1,
+                kind,
+                exact: true,
+                anonymous: false,
+                secure: false,
+                attempt,
+            };
+            let forward = Forward {
+                label: None,
+                heading,
+                course: None,
+                strand: None,
+                payload: Vec::new(),
+            };
             let message = Message::Routed(RoutedMessage::Forward(forward));
-            network.with(0, |node, env| node.handle_message(env, &Peer::Client(ClientId(client)), message));
+            network.with(0, |node, env| {
+                node.handle_message(env, &Peer::Client(ClientId(client)), message)
+            });
         }
         assert_eq!(events(&mut network, seconds(3)).len(), 119);
         seen.take().len()

@@ -127,12 +127,30 @@ fn read_through_tunnel(population: &Population, listed: &[Contact], sent: &[Cont
     client.view().len()
 }
 
-fn serve(client: &mut Overlay, env: &mut Env, source: &Peer, from: Tag, listed: &[Contact], sent: &[Contact]) {
-    let mention = |contact: &Contact| Mention { tag: Tag::of(&contact.id()), revision: 1, age: 0 };
-    let listing = ViewMessage::Listing { from, more: false, mentions: listed.iter().map(mention).collect() };
+fn serve(
+    client: &mut Overlay,
+    env: &mut Env,
+    source: &Peer,
+    from: Tag,
+    listed: &[Contact],
+    sent: &[Contact],
+) {
+    let mention = |contact: &Contact| Mention {
+        tag: Tag::of(&contact.id()),
+        revision: 1,
+        age: 0,
+    };
+    let listing = ViewMessage::Listing {
+        from,
+        more: false,
+        mentions: listed.iter().map(mention).collect(),
+    };
     client.handle_message(env, source, Message::View(listing));
     for part in sent.chunks(8) {
-        let contacts = ViewMessage::Contacts { last: false, contacts: part.to_vec() };
+        let contacts = ViewMessage::Contacts {
+            last: false,
+            contacts: part.to_vec(),
+        };
         client.handle_message(env, source, Message::View(contacts));
     }
 }
@@ -172,11 +190,16 @@ fn start_from(population: &Population, capacity: usize, views: [&[Contact]; 2]) 
     let (mut env, mut config) = (Env::seeded(1), usual());
     config.view.capacity = capacity;
     let mut client = Overlay::new(&mut env, config, population.network().clone(), None);
-    client.join(&mut env, vec![population.contact(0).clone(), population.contact(1).clone()]);
+    client.join(
+        &mut env,
+        vec![population.contact(0).clone(), population.contact(1).clone()],
+    );
     let requests: Vec<_> = std::iter::from_fn(|| client.poll_message()).collect();
     assert_eq!(requests.len(), 2);
     for ((source, request), view) in requests.into_iter().zip(views) {
-        let Message::View(ViewMessage::List { from }) = request else { panic!() };
+        let Message::View(ViewMessage::List { from }) = request else {
+            panic!()
+        };
         serve(&mut client, &mut env, &source, from, view, view);
     }
     client
@@ -185,14 +208,27 @@ fn start_from(population: &Population, capacity: usize, views: [&[Contact]; 2]) 
 #[test]
 fn the_first_source_to_answer_cannot_crowd_out_what_the_others_know() {
     let population = Population::new(90, 1);
-    let honest: Vec<Contact> = (0..10).map(|host| population.contact(host).clone()).collect();
+    let honest: Vec<Contact> = (0..10)
+        .map(|host| population.contact(host).clone())
+        .collect();
     let made_up: Vec<Contact> = (10..90)
-        .map(|host| population.network().sign_contact(&population.identity(host), 1, honest[host % 10].addresses().to_vec()))
+        .map(|host| {
+            population.network().sign_contact(
+                &population.identity(host),
+                1,
+                honest[host % 10].addresses().to_vec(),
+            )
+        })
         .collect();
     // First the prefixes of the honest relays would be full, and then the view itself.
     for capacity in [1000, 20] {
         let client = start_from(&population, capacity, [&made_up, &honest]);
-        assert!(honest.iter().all(|relay| client.view().get(&relay.id()).is_some()), "{capacity}");
+        assert!(
+            honest
+                .iter()
+                .all(|relay| client.view().get(&relay.id()).is_some()),
+            "{capacity}"
+        );
     }
 }
 
@@ -203,8 +239,15 @@ fn a_view_holds_eight_relays_of_one_prefix() {
     let mut node = lone_relay(&mut env, &population, usual());
     for host in 1..21 {
         let address = SocketAddr::from(([50, 1, host as u8, 1], 4000));
-        let contact = population.network().sign_contact(&population.identity(host), 1, vec![address]);
-        node.handle_message(&mut env, &Peer::Relay(contact), Message::View(ViewMessage::Hello));
+        let contact =
+            population
+                .network()
+                .sign_contact(&population.identity(host), 1, vec![address]);
+        node.handle_message(
+            &mut env,
+            &Peer::Relay(contact),
+            Message::View(ViewMessage::Hello),
+        );
     }
     assert_eq!(node.view().len(), 1 + 8);
 }

@@ -10,7 +10,12 @@ use super::{PORT, next, open_port, wait_for_drops};
 async fn lone_relay(config: Config) -> (Node, Node) {
     let listen = ([127, 0, 0, 1], 0).into();
     let network = Network::found_with(&config, listen).unwrap();
-    let relay = Node::builder(network).config(config).relay(listen).start().await.unwrap();
+    let relay = Node::builder(network)
+        .config(config)
+        .relay(listen)
+        .start()
+        .await
+        .unwrap();
     let client = Node::join(relay.network()).await.unwrap();
     (relay, client)
 }
@@ -20,22 +25,45 @@ async fn each_switch_refuses_its_own_kind_of_message() {
     let usual = Config::default;
     for (config, expected) in [
         (usual(), [true, true, true]),
-        (usual().with_refuse_registered_routes(true), [false, false, false]),
-        (usual().with_refuse_anonymous_routes(true), [true, false, false]),
+        (
+            usual().with_refuse_registered_routes(true),
+            [false, false, false],
+        ),
+        (
+            usual().with_refuse_anonymous_routes(true),
+            [true, false, false],
+        ),
         (usual().with_ignore_exact_matches(true), [true, true, false]),
     ] {
         let (relay, client) = lone_relay(config).await;
         let mut inbox = relay.port(PORT).bind().unwrap();
         let (address, key) = (relay.address().unwrap(), Target::key("any"));
-        open_port(&client).send_unacknowledged(&address, b"unregistered").await.unwrap();
+        open_port(&client)
+            .send_unacknowledged(&address, b"unregistered")
+            .await
+            .unwrap();
         assert_eq!(next(&mut inbox).await.payload(), b"unregistered");
 
-        let sends = [(Route::Open, &address), (Route::Anonymous, &key), (Route::Anonymous, &address)];
+        let sends = [
+            (Route::Open, &address),
+            (Route::Anonymous, &key),
+            (Route::Anonymous, &address),
+        ];
         for ((route, target), is_taken) in sends.into_iter().zip(expected) {
             let sent = client.with_route(route).port(PORT).send(target, b"").await;
-            assert_eq!(sent.err().map(|error| error.kind()), (!is_taken).then_some(ErrorKind::Offline));
+            assert_eq!(
+                sent.err().map(|error| error.kind()),
+                (!is_taken).then_some(ErrorKind::Offline)
+            );
         }
-        assert_eq!(relay.status().dropped.get("refused").is_some_and(|&count| count > 0), expected.contains(&false));
+        assert_eq!(
+            relay
+                .status()
+                .dropped
+                .get("refused")
+                .is_some_and(|&count| count > 0),
+            expected.contains(&false)
+        );
     }
 }
 
@@ -60,7 +88,10 @@ async fn what_is_over_a_limit_is_dropped_and_counted_by_cause() {
 async fn only_those_with_the_pre_shared_key_join_a_closed_network() {
     let (_relay, member) = lone_relay(Config::default().with_closed(true)).await;
     let file = member.network().to_toml();
-    let keyless: Vec<&str> = file.lines().filter(|line| !line.starts_with("pre_shared_key")).collect();
+    let keyless: Vec<&str> = file
+        .lines()
+        .filter(|line| !line.starts_with("pre_shared_key"))
+        .collect();
     let network = Network::parse(keyless.join("\n").as_bytes()).unwrap();
     let config = Config::default().with_timeout(Duration::from_secs(2));
     let stranger = Node::builder(network).config(config).start().await;

@@ -9,6 +9,7 @@ mod join;
 mod keys;
 mod logs;
 mod proxy;
+mod records;
 mod relay;
 mod request;
 mod runtime;
@@ -61,6 +62,14 @@ enum Command {
     Socks(proxy::SocksArgs),
     /// Lead a local TCP port to one target
     Forward(proxy::ForwardArgs),
+    /// Store standard input as a record, or as an entry under a shared key
+    Put(records::PutArgs),
+    /// Print a record, or the entries under a shared key
+    Get(records::GetArgs),
+    /// Start the lifetime of a record or an entry anew
+    Refresh(records::RefreshArgs),
+    /// Delete a record or an entry
+    Delete(records::OwnedArgs),
     /// Ask a running command how it is doing
     Status(status::StatusArgs),
     /// Make a key file, never over an existing file, and print its public key
@@ -96,6 +105,10 @@ impl Command {
             Self::Serve(args) => serve::run(args),
             Self::Socks(args) => proxy::socks(args),
             Self::Forward(args) => proxy::forward(args),
+            Self::Put(args) => records::put(args),
+            Self::Get(args) => records::get(args),
+            Self::Refresh(args) => records::refresh(args),
+            Self::Delete(args) => records::delete(args),
             Self::Status(args) => status::run(args),
             Self::Keygen(args) => keys::keygen(args),
             Self::Id(args) => keys::id(args),

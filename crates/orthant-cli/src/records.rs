@@ -4,15 +4,34 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
-use data_encoding::BASE64;
-use orthant::{Identity, Node, Record, RecordAddress, RecordWriter};
+use orthant::{Identity, Node, Record, RecordAddress, RecordWriter, Route};
 use serde_json::{Map, Value, json};
 
 use crate::failure::{Failure, Outcome};
 use crate::join::JoinArgs;
-use crate::stdio;
+use crate::{stdio, values};
 
 const KEY_PREFIX: &str = "key:";
+const RECORD_PREFIX: &str = "record:";
+
+#[derive(Args)]
+struct WayArgs {
+    /// How the holders are reached [default: onion, or as the config file says]
+    #[arg(long, value_parser = values::route())]
+    route: Option<Route>,
+
+    #[command(flatten)]
+    join: JoinArgs,
+}
+
+impl WayArgs {
+    fn once(self, work: impl AsyncFnOnce(&Node) -> Outcome) -> Outcome {
+        self.join.once(async |node| match self.route {
+            Some(route) => work(&node.with_route(route)).await,
+            None => work(node).await,
+        })
+    }
+}
 
 #[derive(Args)]
 pub struct OwnedArgs {
@@ -25,12 +44,12 @@ pub struct OwnedArgs {
     identity: PathBuf,
 
     #[command(flatten)]
-    join: JoinArgs,
+    way: WayArgs,
 }
 
 impl OwnedArgs {
     fn owner(&self) -> Outcome<Identity> {
-        if self.name.starts_with("record:") {
+        if self.name.starts_with(RECORD_PREFIX) {
             return Err(Failure::usage(
                 "an address only lets one read; give the name that the record was put under",
             ));
@@ -48,9 +67,6 @@ fn writer(node: &Node, owner: &Identity, name: &str) -> RecordWriter {
 
 #[derive(Args)]
 pub struct RefreshArgs {
-    #[command(flatten)]
-    record: OwnedArgs,
-
     /// How long the record lives unless it is refreshed or put again; at most 30 days
     #[arg(
         long,
@@ -59,6 +75,9 @@ pub struct RefreshArgs {
         value_parser = clap::value_parser!(u64).range(1..=Record::MAX_LIFETIME.as_secs())
     )]
     lifetime: u64,
+
+    #[command(flatten)]
+    record: OwnedArgs,
 }
 
 #[derive(Args)]
@@ -70,9 +89,6 @@ Examples:
   echo hello | orthant put --network network.toml --identity alice.key greeting
   echo hello | orthant put --network network.toml --identity alice.key key:board --attr lang=en")]
 pub struct PutArgs {
-    #[command(flatten)]
-    life: RefreshArgs,
-
     /// Describe an entry under a shared key; may be repeated
     #[arg(long = "attr", value_name = "K=V", value_parser = pair)]
     attributes: Vec<(String, String)>,
@@ -80,6 +96,9 @@ pub struct PutArgs {
     /// Store only if the record is at this sequence number (see `get --json`); 0 if it must not exist
     #[arg(long, value_name = "SEQUENCE")]
     expect: Option<u64>,
+
+    #[command(flatten)]
+    life: RefreshArgs,
 }
 
 #[derive(Args)]
@@ -103,7 +122,7 @@ pub struct GetArgs {
     json: bool,
 
     #[command(flatten)]
-    join: JoinArgs,
+    way: WayArgs,
 }
 
 fn pair(text: &str) -> Result<(String, String), &'static str> {
@@ -120,6 +139,8 @@ pub fn put(args: PutArgs) -> Outcome {
             "--attr describes an entry under key:<text>; a named record has none",
         ));
     }
+    // A bad file should fail at once, and not after standard input has been typed.
+    drop(record.way.join.client()?);
     let value = stdio::read(Record::MAX_LEN)?;
     if value.len() > Record::MAX_LEN {
         return Err(Failure::usage(format!(
@@ -127,7 +148,7 @@ pub fn put(args: PutArgs) -> Outcome {
             Record::MAX_LEN
         )));
     }
-    record.join.once(async |node: &Node| {
+    record.way.once(async |node: &Node| {
         let mut writer =
             writer(node, &owner, &record.name).with_lifetime(Duration::from_secs(lifetime));
         for (name, value) in &args.attributes {
@@ -147,7 +168,7 @@ pub fn put(args: PutArgs) -> Outcome {
 
 pub fn refresh(RefreshArgs { record, lifetime }: RefreshArgs) -> Outcome {
     let (owner, lifetime) = (record.owner()?, Duration::from_secs(lifetime));
-    record.join.once(async |node: &Node| {
+    record.way.once(async |node: &Node| {
         let writer = writer(node, &owner, &record.name).with_lifetime(lifetime);
         Ok(writer.refresh().await?)
     })
@@ -155,13 +176,13 @@ pub fn refresh(RefreshArgs { record, lifetime }: RefreshArgs) -> Outcome {
 
 pub fn delete(record: OwnedArgs) -> Outcome {
     let owner = record.owner()?;
-    (record.join).once(async |node: &Node| Ok(writer(node, &owner, &record.name).delete().await?))
+    (record.way).once(async |node: &Node| Ok(writer(node, &owner, &record.name).delete().await?))
 }
 
 pub fn get(args: GetArgs) -> Outcome {
     if let Some(key) = args.address.strip_prefix(KEY_PREFIX) {
         let criteria: Vec<_> = args.criteria.iter().map(|(k, v)| (&**k, &**v)).collect();
-        return args.join.once(async |node: &Node| {
+        return args.way.once(async |node: &Node| {
             let entries = node.get_entries(key, &criteria).await?;
             match args.json {
                 true => write_json(&entries),
@@ -169,13 +190,18 @@ pub fn get(args: GetArgs) -> Outcome {
             }
         });
     }
+    if !args.address.contains(':') {
+        return Err(Failure::usage(
+            "expected the record:<address> or key:<text> that `orthant put` printed",
+        ));
+    }
     let address: RecordAddress = args.address.parse()?;
     if !args.criteria.is_empty() {
         return Err(Failure::usage(
             "--where selects among the entries under key:<text>; a record has only one",
         ));
     }
-    args.join.once(async |node: &Node| {
+    args.way.once(async |node: &Node| {
         let record = node.get_record(&address).await?;
         match args.json {
             true => write_json(&[record]),
@@ -215,13 +241,14 @@ fn escaped(text: &str, separators: &[char]) -> String {
 fn write_json(entries: &[Record]) -> Outcome {
     let entries = entries.iter().map(|entry| {
         let attributes = entry.attributes().map(|(k, v)| (k.to_owned(), v.into()));
+        let hex = entry.value().iter().map(|byte| format!("{byte:02x}"));
         json!({
             "owner": entry.owner().map(|key| key.to_string()),
             "sequence": entry.sequence(),
             "expires_in_s": entry.expires_in().as_secs(),
             "attributes": attributes.collect::<Map<String, Value>>(),
             "value": str::from_utf8(entry.value()).ok(),
-            "value_base64": BASE64.encode(entry.value()),
+            "value_hex": hex.collect::<String>(),
         })
     });
     let document = json!({ "entries": entries.collect::<Vec<_>>() });

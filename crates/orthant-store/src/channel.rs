@@ -33,6 +33,11 @@ impl Channel {
         Self { ephemeral, key }
     }
 
+    /// The asker's one-time key, which tells one operation from another.
+    pub(crate) fn ephemeral(&self) -> [u8; 32] {
+        self.ephemeral
+    }
+
     /// The payload that carries `request`.
     pub fn seal_request(&self, rng: &mut Random, request: &Request) -> Envelope {
         Envelope::SealedRequest {

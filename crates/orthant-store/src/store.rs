@@ -347,7 +347,9 @@ impl Store {
     }
 
     /// Changes to write as one transaction. There are no more until [`written`](Self::written).
-    pub fn poll_write(&mut self, env: &Env) -> Option<Vec<Row>> {
+    ///
+    /// Values are copied only as the rows are read, which another thread can do.
+    pub fn poll_write(&mut self, env: &Env) -> Option<impl Iterator<Item = Row> + Send + use<>> {
         self.holder.as_mut()?.poll_write(env)
     }
 

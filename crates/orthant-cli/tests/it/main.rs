@@ -6,6 +6,7 @@ mod commands;
 mod failures;
 mod files;
 mod harness;
+mod records;
 mod recovery;
 mod requests;
 mod services;

@@ -61,17 +61,22 @@ impl Holder {
         self.journal.writing.is_empty() && self.shelf.unwritten.iter().any(|set| !set.is_empty())
     }
 
-    pub(crate) fn poll_write(&mut self, env: &Env) -> Option<Vec<Row>> {
+    pub(crate) fn poll_write(
+        &mut self,
+        env: &Env,
+    ) -> Option<impl Iterator<Item = Row> + Send + use<>> {
         if !self.has_batch() {
             return None;
         }
         self.journal.writing = std::mem::take(self.shelf.unwritten.as_mut()?);
         self.journal.waiting_for_this = std::mem::take(&mut self.journal.waiting_for_next);
-        let rows = self.journal.writing.iter().map(|slot| Row {
-            key: row_key(slot),
-            value: self.shelf.get(slot).map(|held| row_value(env, held)),
-        });
-        Some(rows.collect())
+        let slots = self.journal.writing.iter();
+        let changes: Vec<_> = slots.map(|it| (*it, self.shelf.get(it).cloned())).collect();
+        let (now, unix_time) = (env.now, env.unix_time);
+        Some(changes.into_iter().map(move |(slot, held)| Row {
+            key: row_key(&slot),
+            value: held.map(|held| row_value(now, unix_time, &held)),
+        }))
     }
 
     pub(crate) fn written(&mut self, env: &mut Env, overlay: &mut Overlay, succeeded: bool) {
@@ -97,8 +102,8 @@ fn row_key((location, signer): &Slot) -> Vec<u8> {
     [&location.encode()[..], signer].concat()
 }
 
-fn row_value(env: &Env, held: &Held) -> Vec<u8> {
-    let unix = |time: Time| env.unix_time.saturating_add(time.since(env.now).as_secs());
+fn row_value(now: Time, unix_time: u64, held: &Held) -> Vec<u8> {
+    let unix = |time: Time| unix_time.saturating_add(time.since(now).as_secs());
     let mut writer = Writer::default();
     writer
         .u64(unix(held.expires))

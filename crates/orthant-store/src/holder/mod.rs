@@ -50,6 +50,10 @@ struct Asker {
 }
 
 impl Asker {
+    fn ephemeral(&self) -> Option<[u8; 32]> {
+        self.channel.as_deref().map(Channel::ephemeral)
+    }
+
     fn answer(&self, env: &mut Env, overlay: &mut Overlay, answer: Answer) {
         let referrals = self.referrals.clone();
         self.reply(env, overlay, Reply { referrals, answer });
@@ -136,7 +140,7 @@ impl Holder {
                 let answer = self.reserve(env, overlay, &asker, header, expected);
                 asker.answer(env, overlay, answer);
             }
-            Ask::Release(header) => self.pending.release(&header),
+            Ask::Release(header) => self.pending.release(&header, &asker),
         }
     }
 

@@ -43,11 +43,17 @@ fn has_room<K: Ord, T>(
     leases.len() < cap && own < cap / PEER_SHARES
 }
 
+struct Promise {
+    header: VerifiedHeader,
+    /// Every holder knows the header, so only the one operation that asked may take it back.
+    sole_asker: Option<[u8; 32]>,
+}
+
 /// Writes that have begun.
 #[derive(Default)]
 pub(super) struct Pending {
     uploads: BTreeMap<ReturnPath, Lease<Assembly>>,
-    promises: BTreeMap<Slot, Lease<VerifiedHeader>>,
+    promises: BTreeMap<Slot, Lease<Promise>>,
 }
 
 impl Pending {
@@ -60,9 +66,12 @@ impl Pending {
         self.promises.retain(|_, lease| lease.until > now);
     }
 
-    pub(super) fn release(&mut self, header: &Header) {
-        let promise = self.promises.get(&slot(header));
-        if promise.is_some_and(|lease| *lease.value == *header) {
+    pub(super) fn release(&mut self, header: &Header, asker: &Asker) {
+        if let Some(Lease { value, .. }) = self.promises.get(&slot(header))
+            && *value.header == *header
+            && value.sole_asker.is_some()
+            && value.sole_asker == asker.ephemeral()
+        {
             self.promises.remove(&slot(header));
         }
     }
@@ -186,9 +195,10 @@ impl Holder {
         let (slot, peer) = (slot(&header), asker.back.peer());
         let promises = &mut self.pending.promises;
         let room = has_room(promises, env.now, peer, MAX_PROMISES);
+        let promised = promises.get(&slot).map(|lease| &lease.value);
         let newer = self.shelf.get(&slot).map(|held| &held.header);
         let rival = (newer.filter(|held| held.sequence > expected))
-            .or(promises.get(&slot).map(|lease| &lease.value))
+            .or(promised.map(|promise| &promise.header))
             .filter(|rival| **rival != header);
         if let Some(rival) = rival {
             return Answer::Conflict((**rival).clone());
@@ -196,7 +206,9 @@ impl Holder {
         if !room {
             return Answer::Refused(Refusal::Full);
         }
-        let (value, until) = (header, env.now + LEASE);
+        let is_sole = |key: &[u8; 32]| promised.is_none_or(|it| it.sole_asker == Some(*key));
+        let sole_asker = asker.ephemeral().filter(is_sole);
+        let (value, until) = (Promise { header, sole_asker }, env.now + LEASE);
         promises.insert(slot, Lease { value, peer, until });
         Answer::Reserved
     }

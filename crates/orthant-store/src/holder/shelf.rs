@@ -31,6 +31,7 @@ pub(super) fn slot(header: &Header) -> Slot {
     (header.location, header.signer)
 }
 
+#[derive(Clone)]
 pub(super) struct Held {
     pub(super) header: VerifiedHeader,
     /// Dropped some time after `expires`.

@@ -12,7 +12,7 @@ fn durable_relay() -> Net {
 }
 
 fn take_batch(net: &mut Net) -> Option<Vec<Row>> {
-    net.with_node(0, |it| it.store.poll_write(&it.env))
+    net.with_node(0, |it| it.store.poll_write(&it.env).map(Vec::from_iter))
 }
 
 fn written(net: &mut Net, succeeded: bool) {

@@ -150,11 +150,19 @@ fn whoever_lacks_the_holders_key_can_forge_no_answer() {
 
 /// Hands the only relay one request, as a client could, and returns its answers.
 fn ask(net: &mut Net, ask: Ask) -> Vec<Answer> {
+    ask_over(net, None, ask)
+}
+
+fn ask_over(net: &mut Net, channel: Option<&Channel>, ask: Ask) -> Vec<Answer> {
     let (relay, mut answers) = (net.contact(0), Vec::new());
-    let request = Envelope::Request(Request {
+    let request = Request {
         known: Vec::new(),
         ask,
-    });
+    };
+    let request = match channel {
+        Some(channel) => channel.seal_request(&mut net.env.rng, &request),
+        None => Envelope::Request(request),
+    };
     net.with_node(0, |node| {
         let spec = RouteSpec {
             target: relay.id(),
@@ -171,6 +179,9 @@ fn ask(net: &mut Net, ask: Ask) -> Vec<Answer> {
             match event {
                 OverlayEvent::Returned { payload, .. } => match Codec::decode(&payload) {
                     Ok(Envelope::Reply(reply)) => answers.push(reply.answer),
+                    Ok(Envelope::SealedReply(sealed)) => {
+                        answers.push(channel.unwrap().open_reply(&sealed).unwrap().answer)
+                    }
                     other => panic!("{other:?}"),
                 },
                 event => drop(node.store.handle_overlay_event(env, overlay, event)),
@@ -254,4 +265,34 @@ fn one_request_gets_one_window_and_uploads_are_capped() {
     assert_eq!(begun.count(), 16);
     net.run(seconds(11));
     assert_eq!(begin(&mut net), [Answer::Need(0xffff)]);
+}
+
+#[test]
+fn only_the_writer_can_take_back_its_reservation() {
+    let mut net = Net::with(1, manual());
+    let link_key = net.contact(0).body().link_key;
+    let [writer, meddler] = [(); 2].map(|()| {
+        Channel::to_holder(&ExchangeSecret::random(&mut net.env.rng), &link_key).unwrap()
+    });
+    for (releaser, reserves_too, freed) in [
+        (&writer, false, true),
+        (&meddler, false, false),
+        (&meddler, true, false),
+    ] {
+        let author = Author::owned(&net.identity(), b"");
+        let [ours, rival] = [b"ours", b"else"].map(|it| net.entry(&author, it, 1).header().clone());
+        let reserve = |header: &Header| Ask::Reserve {
+            header: header.clone(),
+            expected: 0,
+        };
+        assert_eq!(
+            ask_over(&mut net, Some(&writer), reserve(&ours)),
+            [Answer::Reserved]
+        );
+        if reserves_too {
+            ask_over(&mut net, Some(releaser), reserve(&ours));
+        }
+        ask_over(&mut net, Some(releaser), Ask::Release(ours));
+        assert_eq!(ask(&mut net, reserve(&rival)) == [Answer::Reserved], freed);
+    }
 }

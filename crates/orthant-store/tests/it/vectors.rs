@@ -1,4 +1,4 @@
-//! The vectors of `spec/storage.md`. With `UPDATE_VECTORS` set, the test writes them instead.
+//! The vectors of `spec/storage.md`. With `ORTHANT_WRITE_VECTORS` set, the test writes them instead.
 
 use std::fmt::Debug;
 
@@ -199,7 +199,7 @@ fn vectors() -> Value {
 #[test]
 fn the_published_vectors_are_what_the_code_makes() {
     let made = vectors();
-    if std::env::var_os("UPDATE_VECTORS").is_some() {
+    if std::env::var_os("ORTHANT_WRITE_VECTORS").is_some() {
         std::fs::write(FILE, format!("{made:#}\n")).unwrap();
     }
     let published: Value = serde_json::from_slice(&std::fs::read(FILE).unwrap()).unwrap();

@@ -73,6 +73,8 @@ impl Machine {
 impl Drop for Machine {
     fn drop(&mut self) {
         if let Some(runtime) = self.runtime.take() {
+            // Dropping the last handle would have the relay take its leave.
+            std::mem::forget(self.node.clone());
             tokio::task::block_in_place(|| drop(runtime));
         }
     }
@@ -88,16 +90,18 @@ fn network(machines: &Machines) -> Network {
         .map_or_else(|| Network::found(true), |first| first.node.network())
 }
 
-/// Lets some of the atoms be mapped, then kills workers just as they start on one.
+/// Lets a quarter of the word count be mapped, then kills workers just as they start on more of it.
 async fn kill_a_fifth(machines: &mut Machines, progress: &mut UnboundedReceiver<Progress>) {
     let mut started = 0;
     while machines.len() > WORKERS - WORKERS / 5
         && let Some(event) = progress.recv().await
     {
-        if let Progress::Mapping { worker } = event {
+        if let Progress::Mapping { worker, job } = event
+            && job == "words"
+        {
             started += 1;
-            if started > ATOMS_PER_JOB / 2 && machines.remove(&worker).is_some() {
-                println!("killed worker {worker} as map {started} began");
+            if started > ATOMS_PER_JOB / 4 && machines.remove(&worker).is_some() {
+                println!("killed worker {worker} as it began map {started} of the word count");
             }
         }
     }
@@ -139,6 +143,9 @@ async fn demonstrate(text: String) -> Result<(), Failure> {
         .filter(|event| matches!(event, Progress::TookOver))
         .count();
     println!("backups took over {taken_over} steps");
+    if taken_over == 0 {
+        return Err("no killed worker left a step undone, so this run shows nothing".into());
+    }
     if words != map(&Atom::Text(text)) || pi != reduce(darts.iter().map(map)) {
         return Err("the results differ from those of one machine".into());
     }

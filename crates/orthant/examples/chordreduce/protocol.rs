@@ -17,7 +17,7 @@ pub const RETRY_PAUSE: Duration = Duration::from_millis(200);
 /// A place in a job's tree. The root has position 1, and the children of p have 2p and 2p + 1.
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Step {
-    job: String,
+    pub job: String,
     position: u32,
     is_reduce: bool,
 }

@@ -20,7 +20,7 @@ const MAP_TIME: Duration = Duration::from_millis(200);
 
 /// What the demonstration watches. The job itself does not depend on it.
 pub enum Progress {
-    Mapping { worker: usize },
+    Mapping { worker: usize, job: String },
     TookOver,
 }
 
@@ -123,6 +123,7 @@ impl Worker {
             Input::Atoms(atoms) => {
                 let _ = self.progress.send(Progress::Mapping {
                     worker: self.number,
+                    job: step.job.clone(),
                 });
                 tokio::time::sleep(MAP_TIME).await;
                 reduce(atoms.iter().map(map))

@@ -67,7 +67,7 @@ impl Database {
     }
 
     /// Returns once the rows would survive a power cut.
-    pub(super) fn write(&self, rows: &[Row]) -> Result<(), redb::Error> {
+    pub(super) fn write(&self, rows: impl IntoIterator<Item = Row>) -> Result<(), redb::Error> {
         let transaction = self.0.begin_write()?;
         let mut table = transaction.open_table(ENTRIES)?;
         for Row { key, value } in rows {

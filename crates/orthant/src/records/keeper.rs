@@ -17,7 +17,7 @@ const RETRY: Duration = Duration::from_secs(1);
 /// Lives in the node's state, so that the file is closed when the node stops.
 pub(crate) struct Disk {
     /// `None` after a failed write, which leaves redb refusing all others until it is opened again.
-    database: Option<Arc<Database>>,
+    pub(super) database: Option<Arc<Database>>,
     work: Arc<Notify>,
 }
 
@@ -95,7 +95,7 @@ fn write_batch(shared: &Shared) -> Result<()> {
     })?;
     let Some(rows) = rows else { return Ok(()) };
     let database = database.map_or_else(|| open(shared), Ok)?;
-    let written = database.write(&rows);
+    let written = database.write(rows);
     shared.access(|state| {
         if let Some(disk) = &mut state.disk {
             disk.database = written.is_ok().then(|| database.clone());

@@ -140,7 +140,9 @@ impl RecordWriter {
             let entry = self.sign(|env| {
                 // Racing writers that all added one would collide again.
                 let step = env.rng.random_range(1..=u64::from(tries * tries));
-                make(env, last.saturating_add(step).max(env.unix_time))
+                // The random part keeps a second put of the same value from passing for the first.
+                let time = env.unix_time << 16 | u64::from(env.rng.random::<u16>());
+                make(env, last.saturating_add(step).max(time))
             })?;
             match self.store(entry, None).await? {
                 Err(StoreError::Conflict { sequence }) => last = sequence,

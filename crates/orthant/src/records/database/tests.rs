@@ -99,69 +99,53 @@ fn rows_are_written_and_removed() {
         value: value.map(|byte| vec![byte]),
     };
     let database = Database::open(folder.path()).unwrap();
-    database.write(&[row(1, Some(1)), row(2, Some(2))]).unwrap();
-    database.write(&[row(1, None), row(2, Some(3))]).unwrap();
+    database.write([row(1, Some(1)), row(2, Some(2))]).unwrap();
+    database.write([row(1, None), row(2, Some(3))]).unwrap();
     drop(database);
     let database = Database::open(folder.path()).unwrap();
     assert_eq!(rows(&database), [(vec![2], vec![3])]);
 }
 
-// GENERATOR
-#[test]
-fn aaa_generate() {
-    use orthant_overlay::*;
-    use orthant_store::*;
-    let (mut env, network) = (Env::seeded(1), NetworkParams::new([0; 32], 0, true, None));
-    let identity = Arc::new(Identity::generate(&mut env.rng));
-    let contact = network.sign_contact(&identity, 1, vec![([127, 0, 0, 1], 1).into()]);
-    let mut config = StoreConfig::for_profile(Profile::Default);
-    config.durable = true;
-    let mut overlay = Overlay::new(
-        &mut env,
-        OverlayConfig::for_profile(Profile::Default),
-        network.clone(),
-        Some((identity.clone(), contact.clone())),
-    );
-    overlay.join(&mut env, vec![]);
-    let mut store = Store::new(&mut env, config, network, Some((identity, contact)));
-    let a = Author::shared(&Identity::generate(&mut env.rng), key_id(b"fixture"));
-    let b = Author::shared(&Identity::generate(&mut env.rng), key_id(b"fixture"));
-    let attr = [orthant_wire::store::Attribute {
-        name: "lang".into(),
-        value: "en".into(),
-    }];
-    for entry in [
-        a.write(&mut env, b"fixture value", &attr, 7, MAX_LIFETIME)
-            .unwrap(),
-        b.tombstone(&env, 8),
-    ] {
-        store.start(
-            &mut env,
-            &mut overlay,
-            Operation::Put {
-                entry,
-                expected: None,
-            },
-            orthant_store::Path {
-                privacy: Privacy::Open,
-                via: None,
-            },
-        );
-        while let Some(e) = overlay.poll_event() {
-            store.handle_overlay_event(&mut env, &mut overlay, e);
-        }
-    }
-    let folder = tempfile::tempdir().unwrap();
-    let mut db = Database::open(folder.path()).unwrap();
-    db.write(&store.poll_write(&env).unwrap()).unwrap();
-    db.0.compact(redb::CompactionMode::default()).unwrap();
-    drop(db);
-    fs::copy(
-        folder.path().join(FILE),
-        concat!(
-            env!("CARGO_MANIFEST_DIR"),
-            "/tests/fixtures/v1/records.redb"
-        ),
-    )
-    .unwrap();
+/// The runtime has one thread, so a write that waited on it, or under the node's lock, would hang this.
+#[tokio::test]
+async fn a_stalled_disk_holds_back_acknowledgements_but_not_circuits() {
+    use tokio::io::AsyncWriteExt;
+
+    use crate::{Config, Identity, Network, Node};
+
+    let (folder, loopback) = (tempfile::tempdir().unwrap(), ([127, 0, 0, 1], 0).into());
+    let relay = Node::builder(Network::found(true)).relay(loopback);
+    let relay = relay
+        .state_dir(folder.path().join("relay"))
+        .start()
+        .await
+        .unwrap();
+    let mut service = relay.listen().unwrap();
+    tokio::spawn(async move {
+        let mut stream = service.accept().await.unwrap();
+        stream.write_all(b"served").await.unwrap();
+        stream.shutdown().await.unwrap();
+    });
+    let client = Node::builder(relay.network()).config(Config::default().with_circuit_length(1));
+    let client = client.start().await.unwrap();
+
+    let database = relay
+        .shared()
+        .look(|state| state.disk.as_ref()?.database.clone());
+    let database = database.unwrap().unwrap();
+    let stall = database.0.begin_write().unwrap();
+    let record = client.record(&Identity::generate(), "note");
+    let put = tokio::spawn(async move { record.put(b"waits").await });
+    let shared = relay.shared();
+    let writing = shared.until(|state| {
+        let store = &state.machine.stack.store;
+        (store.bytes_held() > 0 && !store.has_batch()).then_some(())
+    });
+    writing.await.unwrap();
+
+    let reply = client.request(&relay.address().unwrap(), b"").await;
+    assert_eq!(reply.unwrap(), b"served");
+    assert!(!put.is_finished());
+    drop(stall);
+    put.await.unwrap().unwrap();
 }

@@ -12,6 +12,8 @@ mod network;
 mod noise;
 mod replay;
 mod secret;
+#[cfg(test)]
+mod tests;
 
 pub use aead::{CellKey, SEAL_OVERHEAD, TAG_LEN, open, seal};
 pub use blinding::BlindedIdentity;

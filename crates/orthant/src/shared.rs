@@ -16,7 +16,7 @@ use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
 use crate::descriptors::Descriptors;
-use crate::files::StateDir;
+use crate::files::{StateDir, os_random};
 use crate::lookup::Lookups;
 use crate::messages::Ports;
 use crate::operation::Operations;
@@ -28,6 +28,8 @@ use crate::{Config, Error, ErrorKind, Network, Result};
 
 /// How often a wait looks again at what no event announces.
 const RECHECK: Duration = Duration::from_millis(200);
+/// How often the generator is replaced. Its state can be rewound to every key that it gave.
+const RESEED_EVERY: Duration = Duration::from_secs(10);
 
 pub(crate) struct Shared {
     /// `None` once the node has stopped, which frees its port and its state folder.
@@ -60,6 +62,7 @@ pub(crate) struct State {
     /// The driver, and when it will wake by itself.
     pub(crate) driver: Option<(Waker, Option<Time>)>,
     epoch: Instant,
+    seeded: Time,
     changed: bool,
 }
 
@@ -78,7 +81,7 @@ impl State {
         state_dir: Option<Arc<StateDir>>,
     ) -> Self {
         Self {
-            sessions: Sessions::new(env.now),
+            sessions: Sessions::default(),
             ports: Ports::new(&mut machine.stack.overlay),
             machine,
             env,
@@ -94,6 +97,7 @@ impl State {
             save: Arc::default(),
             driver: None,
             epoch: Instant::now(),
+            seeded: Time::ZERO,
             changed: false,
         }
     }
@@ -101,6 +105,9 @@ impl State {
     pub(crate) fn read_clocks(&mut self) {
         self.env.now = Time::ZERO + self.epoch.elapsed();
         self.env.unix_time = unix_time();
+        if self.env.now.since(self.seeded) >= RESEED_EVERY {
+            (self.env.rng, self.seeded) = (os_random(), self.env.now);
+        }
         #[cfg(test)]
         self.socket.read_wall_clock(&mut self.env);
     }

@@ -53,8 +53,10 @@ class Session:
 class Handshake:
     """The initiator's side, with no socket."""
 
-    def __init__(self, network: Network, link_key: bytes, index: bytes, static: bytes) -> None:
-        prologue = b"orthant link" + bytes([VERSION]) + network.id
+    def __init__(
+        self, network: Network, key: bytes, link_key: bytes, index: bytes, static: bytes
+    ) -> None:
+        prologue = b"orthant link" + bytes([VERSION]) + network.id + key
         self.index = index
         self.mac_key = hash_parts("orthant v1 link mac", prologue, link_key, network.psk)
         self.noise = NoiseConnection.from_name(b"Noise_XKpsk3_25519_AESGCM_BLAKE2s")
@@ -104,7 +106,7 @@ class Link:
         self.socket = socket.socket(family, socket.SOCK_DGRAM)
         try:
             self.socket.connect((str(address.ip), address.port))
-            handshake = Handshake(network, relay.link_key, os.urandom(4), os.urandom(32))
+            handshake = Handshake(network, relay.key, relay.link_key, os.urandom(4), os.urandom(32))
             self.finish, self.session = self._dial(handshake)
         except BaseException:
             self.socket.close()

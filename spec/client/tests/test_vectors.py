@@ -1,9 +1,6 @@
-"""Checks the vectors against the spec's formulas, with libraries that Orthant does not use."""
+"""Works out identity.json, addresses.json and link.json from their pages."""
 
 import hashlib
-import json
-from pathlib import Path
-from typing import Any
 
 import pytest
 from nacl import bindings as sodium
@@ -14,15 +11,7 @@ from orthant_client.codec import Invalid, Reader, hash_parts, mac
 from orthant_client.contact import Address, Contact
 from orthant_client.link import Handshake
 from orthant_client.network import PUBLIC_KEY_TEXT, Network, from_text, to_text
-
-unhex = bytes.fromhex
-
-
-def load(name: str) -> dict[str, Any]:
-    path = Path(__file__).parents[2] / "vectors" / f"{name}.json"
-    vectors: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
-    return vectors
-
+from support import encrypt, load, unhex, unseal
 
 IDENTITY = load("identity")
 SEED, KEY = unhex(IDENTITY["seed"]), unhex(IDENTITY["public_key"])
@@ -35,11 +24,10 @@ def test_hashes_and_ciphers() -> None:
     for case in IDENTITY["mac"]:
         assert mac(SEED, unhex(case["input"]), len(case["output"]) // 2).hex() == case["output"]
     case = IDENTITY["seal"]
-    sealed = unhex(case["sealed"])
-    plaintext = sodium.crypto_aead_xchacha20poly1305_ietf_decrypt(
-        sealed[24:], unhex(case["associated"]), sealed[:24], SEED
-    )
-    assert plaintext.hex() == case["plaintext"]
+    assert unseal(SEED, unhex(case["associated"]), unhex(case["sealed"])).hex() == case["plaintext"]
+    case = IDENTITY["cell_cipher"]
+    sealed = encrypt(SEED, case["counter"], unhex(case["associated"]), unhex(case["plaintext"]))
+    assert sealed.hex() == case["sealed"]
 
 
 def test_keys() -> None:
@@ -98,13 +86,14 @@ def test_address_text() -> None:
         assert NETWORK.target(case["target"]).hex() == case["id"]
 
 
-@pytest.mark.filterwarnings("ignore:One of ephemeral keypairs is already set")
 def test_link() -> None:
     vectors = load("link")
     ours, theirs = vectors["initiator"], vectors["responder"]
     network = Network(unhex(vectors["network_id"]), True, 0, unhex(vectors["psk"]))
     static = hash_parts("orthant v1 link key", unhex(ours["identity_seed"]), b"")
-    handshake = Handshake(network, unhex(theirs["link_key"]), ours["index"].to_bytes(4), static)
+    key = bytes(SigningKey(unhex(theirs["identity_seed"])).verify_key)
+    index = ours["index"].to_bytes(4)
+    handshake = Handshake(network, key, unhex(theirs["link_key"]), index, static)
     ephemeral = unhex(ours["ephemeral_secret"])
     handshake.noise.set_keypair_from_private_bytes(Keypair.EPHEMERAL, ephemeral)
 

@@ -3,6 +3,7 @@
 mod circuits;
 mod descriptors;
 mod guards;
+mod vectors;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;

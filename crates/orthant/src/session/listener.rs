@@ -1,12 +1,15 @@
 //! Who answers here: this relay, and each service; and the hellos that start their sessions.
+//!
+//! Listeners share no limit, or load on one would show at another and link them.
 
 use std::sync::Arc;
 
 use orthant_crypto::{ExchangeSecret, Identity, PublicKey};
 use orthant_node::Channel;
-use orthant_node::envelope::Ring;
+use orthant_node::envelope::{Ring, header_of};
 use orthant_onion::HostId;
-use orthant_wire::session::Welcome;
+use orthant_routing::{Time, TokenBucket};
+use orthant_wire::session::{Kind, Welcome};
 use quinn_proto::crypto::rustls::QuicServerConfig;
 use quinn_proto::{Dir, StreamId};
 use tokio::sync::mpsc;
@@ -17,11 +20,13 @@ use super::quic::Quic;
 use super::streams::Reset;
 use super::{MAX_WINDOW, SessionId, Sessions, tls};
 
-/// The most sessions that a node answers at once.
+/// Hellos that one listener answers a second, and at once.
+const HELLOS: (u64, u64) = (500, 500);
+/// The most sessions that one listener answers at once.
 const MAX_ANSWERED: usize = 2048;
 /// The most streams that wait to be accepted by one service; more are refused.
 const MAX_BACKLOG: usize = 4096;
-/// Each new session may buffer this many bytes over the number of sessions, within bounds.
+/// Each new session may buffer this many bytes over the number of its listener's sessions, within bounds.
 const WINDOW_BUDGET: u32 = 256 << 20;
 const MIN_WINDOW: u32 = 256 << 10;
 
@@ -34,6 +39,7 @@ pub(super) struct Listener {
     key: PublicKey,
     exchange: ExchangeSecret,
     tls: Arc<QuicServerConfig>,
+    hellos: TokenBucket,
     backlog: Option<mpsc::Sender<(SessionId, StreamId)>>,
 }
 
@@ -52,6 +58,7 @@ impl Sessions {
                 key,
                 exchange,
                 tls: tls::answerer(identity, clients),
+                hellos: TokenBucket::new(Time::ZERO, HELLOS.0, HELLOS.1),
                 backlog: None,
             },
         );
@@ -104,8 +111,12 @@ impl Sessions {
             Channel::Visitor(visitor) => Some(visitor.host),
             Channel::Route(_) | Channel::Visit(_) => return None,
         };
-        self.hellos.take(io.env.now, 1).then_some(())?;
-        let listener = self.listeners.get(&listener_id)?;
+        // Answering a call to anyone would tell a gateway the service's address.
+        if listener_id.is_some() && header_of(&hello)?.kind != Kind::Hello {
+            return None;
+        }
+        let listener = self.listeners.get_mut(&listener_id)?;
+        listener.hellos.take(io.env.now, 1).then_some(())?;
         let ring = Ring::read(&mut io.env.rng, &listener.exchange, &hello)?;
         let (name, resume) = ring
             .session
@@ -118,16 +129,14 @@ impl Sessions {
         let known = self.answered.get(&(listener_id, name)).copied();
         let verdict = match known {
             None if resume => Welcome::Unknown,
-            None if !listening || !self.make_room_to_answer(io) => Welcome::Refused,
+            None if !listening || !self.make_room_to_answer(io, listener_id) => Welcome::Refused,
             _ => Welcome::Accepted(name, key),
         };
         let (welcome, envelope) = ring.answer(&verdict).ok()?;
         io.send(channel, welcome.clone());
         matches!(verdict, Welcome::Accepted(..)).then_some(())?;
         let id = known.unwrap_or_else(|| {
-            let window =
-                (WINDOW_BUDGET / (self.answered.len() as u32 + 1)).clamp(MIN_WINDOW, MAX_WINDOW);
-            let quic = Quic::answerer(io.env, tls, window);
+            let quic = Quic::answerer(io.env, tls, self.next_window(listener_id));
             let id = self.insert(Session::new(
                 io.env.now,
                 name,
@@ -147,9 +156,24 @@ impl Sessions {
         Some(())
     }
 
-    fn make_room_to_answer(&mut self, io: &mut Io<'_>) -> bool {
-        self.answered.len() < MAX_ANSWERED
-            || self.close_idlest(io, |end| matches!(end, End::Answerer(_)))
+    fn answered_by(&self, id: ListenerId) -> usize {
+        self.answered
+            .keys()
+            .filter(|(listener, _)| *listener == id)
+            .count()
+    }
+
+    /// What a listener's next session may buffer. Its caller is told.
+    pub(super) fn next_window(&self, id: ListenerId) -> u32 {
+        (WINDOW_BUDGET / (self.answered_by(id) as u32 + 1)).clamp(MIN_WINDOW, MAX_WINDOW)
+    }
+
+    fn make_room_to_answer(&mut self, io: &mut Io<'_>, id: ListenerId) -> bool {
+        self.answered_by(id) < MAX_ANSWERED
+            || self.close_idlest(
+                io,
+                |end| matches!(end, End::Answerer(answerer) if answerer.listener == id),
+            )
     }
 
     /// Hands the streams that the caller has opened to the listener.

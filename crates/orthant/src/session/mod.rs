@@ -9,6 +9,8 @@ mod core;
 mod listener;
 mod quic;
 mod streams;
+#[cfg(test)]
+mod tests;
 mod tls;
 
 use std::collections::{BTreeSet, HashMap};
@@ -20,7 +22,7 @@ use std::time::Duration;
 use orthant_crypto::{Identity, PublicKey};
 use orthant_node::Channel;
 use orthant_node::envelope::header_of;
-use orthant_routing::{Time, TokenBucket};
+use orthant_routing::Time;
 use orthant_wire::session::{Kind, SessionName};
 use quinn_proto::{Connection, StreamId};
 use tokio::sync::Notify;
@@ -41,8 +43,6 @@ use crate::{Error, ErrorKind, Result, Route};
 const MAX_WINDOW: u32 = 64 << 20;
 /// Past this many calling sessions, a new one closes the longest unused.
 const MAX_KEPT: usize = 128;
-/// Hellos answered a second, and at once.
-const HELLOS: (u64, u64) = (500, 500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct SessionId(u64);
@@ -56,6 +56,7 @@ pub(crate) struct SessionKey {
     pub(crate) client: Option<PublicKey>,
 }
 
+#[derive(Default)]
 pub(crate) struct Sessions {
     table: HashMap<SessionId, Session>,
     next_id: u64,
@@ -64,7 +65,6 @@ pub(crate) struct Sessions {
     reusable: HashMap<SessionKey, SessionId>,
     answered: HashMap<(ListenerId, SessionName), SessionId>,
     listeners: HashMap<ListenerId, Listener>,
-    hellos: TokenBucket,
     timers: BTreeSet<(Time, SessionId)>,
     dirty: Vec<SessionId>,
     /// Datagrams that belonged to no session or failed their checks.
@@ -98,21 +98,6 @@ fn closed() -> Error {
 }
 
 impl Sessions {
-    pub(crate) fn new(now: Time) -> Self {
-        Self {
-            table: HashMap::new(),
-            next_id: 0,
-            by_channel: HashMap::new(),
-            reusable: HashMap::new(),
-            answered: HashMap::new(),
-            listeners: HashMap::new(),
-            hellos: TokenBucket::new(now, HELLOS.0, HELLOS.1),
-            timers: BTreeSet::new(),
-            dirty: Vec::new(),
-            dropped: 0,
-        }
-    }
-
     pub(crate) fn len(&self) -> usize {
         self.table.len()
     }

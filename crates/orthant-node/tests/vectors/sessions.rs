@@ -1,0 +1,71 @@
+use orthant_node::envelope::{Call, Envelope, Ring, Sealer, header_of};
+use orthant_wire::session::{SessionName, Welcome};
+use serde_json::json;
+
+use super::*;
+
+const NAME: SessionName = [0x22; 16];
+const CALLER: u64 = 1;
+const ANSWERER: u64 = 2;
+
+/// A datagram with `content`, once it is shown that `receiver` takes it.
+fn carried(sealer: &mut Sealer, receiver: &mut Envelope, content: &[u8]) -> Value {
+    let datagram = sealer.seal(content).unwrap();
+    let header = header_of(&datagram).unwrap();
+    assert_eq!(receiver.open(header, &mut datagram.clone()), Some(content));
+    json!({ "content": hex(content), "datagram": hex(datagram) })
+}
+
+fn answer(call: &Call, welcome: &Welcome) -> (Vec<u8>, Envelope) {
+    let ring = Ring::read(
+        &mut rng(ANSWERER),
+        &identity(1).exchange_secret(),
+        &call.hello,
+    );
+    ring.unwrap().answer(welcome).unwrap()
+}
+
+fn path(mut call: Call) -> Value {
+    let accepted = Welcome::Accepted(NAME, identity(1).public().0);
+    let (welcome, mut answerer) = answer(&call, &accepted);
+    let hello = hex(&call.hello);
+    let refusals = [Welcome::Unknown, Welcome::Refused].map(|it| hex(answer(&call, &it).0));
+    let early = call
+        .early
+        .as_mut()
+        .map(|early| carried(early, &mut answerer, b"first flight"));
+    assert!(call.read_welcome(&welcome) == Some(accepted));
+    let mut caller = call.finish().unwrap();
+    let from_caller =
+        [&b"hello"[..], &[0]].map(|it| carried(&mut caller.sealer, &mut answerer, it));
+    json!({
+        "hello": hello,
+        "welcome": { "accepted": hex(welcome), "unknown": refusals[0], "refused": refusals[1] },
+        "early": early,
+        "from_caller": from_caller,
+        "from_answerer": [carried(&mut answerer.sealer, &mut caller, &[1])],
+    })
+}
+
+#[test]
+fn the_session_vectors_are_what_the_code_makes() {
+    // A handshake draws its ephemeral key first, and a call its early key next.
+    let draws = |seed| {
+        let rng = &mut rng(seed);
+        [(); 2].map(|()| hex(Secret::random(rng).expose()))
+    };
+    let key = identity(1).public();
+    check(
+        "sessions",
+        json!({
+            "answerer_seed": hex(identity(1).seed().expose()),
+            "answerer_key": hex(key.0),
+            "session_name": hex(NAME),
+            "caller_ephemeral_secret": draws(CALLER)[0],
+            "answerer_ephemeral_secret": draws(ANSWERER)[0],
+            "early_key": draws(CALLER)[1],
+            "to_key": path(Call::to_key(&mut rng(CALLER), &key, NAME, false).unwrap()),
+            "to_anyone": path(Call::to_anyone(&mut rng(CALLER)).unwrap()),
+        }),
+    );
+}

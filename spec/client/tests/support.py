@@ -1,0 +1,56 @@
+"""What the tests of the vectors share."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from nacl import bindings as sodium
+from noise.connection import Keypair, NoiseConnection
+
+unhex = bytes.fromhex
+
+
+def load(name: str) -> dict[str, Any]:
+    path = Path(__file__).parents[2] / "vectors" / f"{name}.json"
+    vectors: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
+    return vectors
+
+
+def encrypt(key: bytes, counter: int, associated: bytes, plaintext: bytes) -> bytes:
+    """The cell cipher."""
+    return AESGCM(key).encrypt(counter.to_bytes(12), plaintext, associated)
+
+
+def decrypt(key: bytes, counter: int, associated: bytes, sealed: bytes) -> bytes:
+    return AESGCM(key).decrypt(counter.to_bytes(12), sealed, associated)
+
+
+def unseal(key: bytes, associated: bytes, sealed: bytes) -> bytes:
+    return sodium.crypto_aead_xchacha20poly1305_ietf_decrypt(
+        sealed[24:], associated, sealed[:24], key
+    )
+
+
+class Initiator:
+    """The first side of Noise NK or, with no `responder`, of NX."""
+
+    def __init__(self, prologue: bytes, ephemeral: bytes, responder: bytes | None) -> None:
+        pattern = b"NK" if responder else b"NX"
+        self.noise = NoiseConnection.from_name(b"Noise_" + pattern + b"_25519_AESGCM_BLAKE2s")
+        self.noise.set_as_initiator()
+        self.noise.set_prologue(prologue)
+        self.noise.set_keypair_from_private_bytes(Keypair.EPHEMERAL, ephemeral)
+        if responder:
+            self.noise.set_keypair_from_public_bytes(Keypair.REMOTE_STATIC, responder)
+        self.noise.start_handshake()
+
+    def write(self, payload: bytes) -> bytes:
+        return bytes(self.noise.write_message(payload))
+
+    def read(self, message: bytes) -> bytes:
+        return bytes(self.noise.read_message(message))
+
+    def split(self) -> tuple[bytes, bytes]:
+        state = self.noise.noise_protocol
+        return state.cipher_state_encrypt.k, state.cipher_state_decrypt.k

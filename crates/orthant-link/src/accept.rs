@@ -43,6 +43,7 @@ struct Pending {
 
 pub(crate) struct Listener {
     pub secret: ExchangeSecret,
+    prologue: Vec<u8>,
     mac: MacKey,
     gate: Gate,
     pending: HashMap<u32, Pending>,
@@ -51,14 +52,15 @@ pub(crate) struct Listener {
     lapses: VecDeque<(Time, u32)>,
     reply_budget: Option<TokenBucket>,
     next_client: u64,
-    pub accepted: u64,
 }
 
 impl Listener {
     pub(crate) fn new(env: &mut Env, identity: &Identity, config: &LinkConfig) -> Self {
         let secret = identity.link_secret();
+        let prologue = prologue(&config.network, &identity.public().0);
         Self {
-            mac: MacKey::new(&config.network, secret.public()),
+            mac: MacKey::new(&config.network, &prologue, secret.public()),
+            prologue,
             secret,
             gate: Gate::new(env, config.network.is_private()),
             pending: HashMap::new(),
@@ -68,7 +70,6 @@ impl Listener {
                 .bandwidth
                 .map(|cap| TokenBucket::new(env.now, cap / STRANGERS_SHARE, STRANGERS_BURST)),
             next_client: 0,
-            accepted: 0,
         }
     }
 
@@ -171,7 +172,7 @@ impl Links {
 
         let network = &self.config.network;
         let keys = HandshakeKeys {
-            prologue: &prologue(network),
+            prologue: &listener.prologue,
             local: Some(&listener.secret),
             remote: None,
             psk: network.psk(),
@@ -244,7 +245,6 @@ impl Links {
             Introduction::decode(&payload).map_err(|_| DropCause::Invalid)?;
         let static_key = handshake.remote_static().ok_or(DropCause::Invalid)?;
         let keys = handshake.finish().map_err(|_| DropCause::Invalid)?;
-        listener.accepted += 1;
 
         let slot = self
             .link_for(env, from, static_key, contact)

@@ -110,8 +110,9 @@ impl Links {
                 .throwaway
                 .get_or_insert_with(|| ExchangeSecret::random(&mut env.rng)),
         };
+        let prologue = &prologue(network, &contact.body().key);
         let keys = HandshakeKeys {
-            prologue: &prologue(network),
+            prologue,
             local: Some(local),
             remote: Some(remote),
             psk: network.psk(),
@@ -137,7 +138,7 @@ impl Links {
             }
         }
         let mut dial = Box::new(Dial {
-            mac: MacKey::new(network, remote),
+            mac: MacKey::new(network, prologue, remote),
             contact,
             handshake,
             noise: noise.unwrap_or([0; _]),

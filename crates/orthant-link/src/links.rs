@@ -127,10 +127,6 @@ impl Links {
             links: self.table.len(),
             bytes_in: self.bytes_in,
             bytes_out: self.outbox.bytes_out,
-            accepted: self
-                .listener
-                .as_ref()
-                .map_or(0, |listener| listener.accepted),
             drops: self.outbox.drops,
         }
     }

@@ -5,19 +5,27 @@ use orthant_wire::datagram::{HandshakePacket, MAC_LEN};
 use orthant_wire::{Codec, PROTOCOL_VERSION};
 
 /// What both sides of a handshake must agree on.
-pub(crate) fn prologue(network: &NetworkParams) -> Vec<u8> {
-    [&b"orthant link"[..], &[PROTOCOL_VERSION], network.id()].concat()
+///
+/// It holds the responder's identity key, since anyone can sign a contact that names another's link key.
+pub(crate) fn prologue(network: &NetworkParams, responder: &[u8; 32]) -> Vec<u8> {
+    [
+        &b"orthant link"[..],
+        &[PROTOCOL_VERSION],
+        network.id(),
+        responder,
+    ]
+    .concat()
 }
 
 /// Known to whoever has the network file and the responder's contact. It guards all four packets.
 pub(crate) struct MacKey(Secret);
 
 impl MacKey {
-    pub(crate) fn new(network: &NetworkParams, responder_key: &[u8; 32]) -> Self {
+    pub(crate) fn new(network: &NetworkParams, prologue: &[u8], link_key: &[u8; 32]) -> Self {
         let psk = network.psk().map_or(&[0; 32], Secret::expose);
         Self(Secret::new(hash(
             "orthant v1 link mac",
-            &[&prologue(network), responder_key, psk],
+            &[prologue, link_key, psk],
         )))
     }
 

@@ -16,6 +16,8 @@ pub(crate) const WANTS_COPY: u8 = 0x80;
 const COPIES_MISSED: u8 = 2;
 /// How long a copy may trail its response before we ask again.
 const COPY_LAG: Duration = Duration::from_millis(20);
+/// A link that was made as a client is dialled again this soon, so that a port that opens is noticed.
+pub(crate) const CHECK_AGAIN_AFTER: Duration = Duration::from_secs(30);
 
 impl Links {
     /// Whether we are a relay that no stranger is known to reach.

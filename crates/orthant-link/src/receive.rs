@@ -10,6 +10,7 @@ use orthant_wire::{Codec, FULL_DATAGRAM, MAX_MESSAGE, Peer, SMALL_DATAGRAM};
 
 use crate::mac::Stamped;
 use crate::path_size::Verdict;
+use crate::reach::CHECK_AGAIN_AFTER;
 use crate::session::REKEY_AFTER;
 use crate::table::Slot;
 use crate::{DropCause, LinkEvent, Links};
@@ -90,7 +91,12 @@ impl Links {
 
         if session.unconfirmed.take().is_some() {
             session.standby = false;
-            link.rekey_at = Some(session.started + REKEY_AFTER);
+            let lasts = if link.unannounced {
+                CHECK_AGAIN_AFTER
+            } else {
+                REKEY_AFTER
+            };
+            link.rekey_at = Some(session.started + lasts);
         }
         link.last_heard = env.now;
         link.path.full_received = link

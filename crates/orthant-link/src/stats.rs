@@ -66,8 +66,6 @@ pub struct LinkStats {
     pub bytes_in: u64,
     /// UDP payload bytes sent.
     pub bytes_out: u64,
-    /// Handshakes that peers opened and finished: evidence that others can reach us.
-    pub accepted: u64,
     /// What was dropped.
     pub drops: Drops,
 }

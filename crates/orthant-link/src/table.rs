@@ -63,12 +63,14 @@ impl Table {
     }
 
     /// The link with a client, or with a relay, whose last message is oldest.
-    pub(crate) fn least_used(&self, client: bool) -> Option<Slot> {
+    ///
+    /// With `dials_first`, one that never answered goes before any that did.
+    pub(crate) fn least_used(&self, client: bool, dials_first: bool) -> Option<Slot> {
         let of_kind = self
             .iter()
             .filter(|(_, link)| matches!(link.peer, Peer::Client(_)) == client);
         of_kind
-            .min_by_key(|(_, link)| link.last_used)
+            .min_by_key(|(_, link)| (dials_first && link.was_established(), link.last_used))
             .map(|(slot, _)| slot)
     }
 

@@ -136,7 +136,7 @@ impl Links {
         if count < cap {
             return true;
         }
-        let victim = self.table.least_used(client);
+        let victim = self.table.least_used(client, for_own_dial);
         let victim = victim.filter(|&slot| {
             for_own_dial || env.now.since(self.table[slot].last_used) >= PROTECTED_FOR
         });

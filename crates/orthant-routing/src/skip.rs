@@ -5,7 +5,7 @@ use std::f64::consts::TAU;
 use rand::{Rng, RngExt};
 
 /// How many next hops are passed over: a normal variate, rounded down.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct SkipConfig {
     /// The mean of the distribution.
     pub mean: f64,

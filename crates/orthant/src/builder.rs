@@ -15,6 +15,7 @@ use crate::operation::{SILENCE, network_unreachable};
 use crate::persist::{self, Remembered, blocking};
 use crate::shared::{Shared, State, unix_time};
 use crate::socket::Socket;
+use crate::status::UNREACHABLE;
 use crate::{Config, Error, ErrorKind, Network, NextHop, Node, Result, Route, driver};
 
 /// The description of a node, from [`Node::builder`].
@@ -72,7 +73,8 @@ impl Builder {
 
     /// Starts the node and waits until it has joined.
     ///
-    /// Under the default timeout it gives up after 8 s if no relay answers at all.
+    /// Under the default timeout it gives up after 8 s if no relay answers at all. A relay that others
+    /// cannot reach fails too; one from [`spawn`](Self::spawn) keeps checking.
     pub async fn start(self) -> Result<Node> {
         let patience = self.config.timeout;
         let silence = if patience == Config::default().timeout {
@@ -84,15 +86,16 @@ impl Builder {
         let since = Instant::now();
         let joined = node.shared().until(|state| {
             let given_up = since.elapsed() >= silence && state.is_silent_since(since);
-            if state.machine.stack.overlay.is_ready() {
-                Some(true)
+            if state.is_ready() {
+                Some(Ok(()))
+            } else if state.is_unreachable() {
+                Some(Err(Error::new(ErrorKind::NetworkUnreachable, UNREACHABLE)))
             } else {
-                given_up.then_some(false)
+                given_up.then(|| Err(network_unreachable()))
             }
         });
         match timeout(patience, joined).await {
-            Ok(Ok(true)) => Ok(node),
-            Ok(Err(error)) => Err(error),
+            Ok(outcome) => outcome?.map(|()| node),
             _ if node.shared().look(|state| state.is_silent_since(since))? => {
                 Err(network_unreachable())
             }
@@ -122,11 +125,14 @@ impl Builder {
             Some(path) => Some(Arc::new(blocking(move || StateDir::open(&path)).await?)),
             None => None,
         };
-        let socket = bind(listen)?;
+        let mut socket = bind(listen)?;
         let local_addr = socket.local_addr();
         let advertised = listen
             .map(|_| advertised(&network, &config, local_addr))
             .transpose()?;
+        if let Some(advertised) = &advertised {
+            socket.send_from(advertised);
+        }
         let (params, loaded) = (network.params().clone(), folder.clone());
         let load = move || {
             let relay = advertised.map(|addresses| {
@@ -224,6 +230,7 @@ fn stack_config(config: &Config) -> StackConfig {
     if config.next_hop == NextHop::Thesis {
         stack.overlay.membership.routing.rule = RoutingConfig::for_profile(Profile::Thesis).rule;
     }
+    stack.overlay.membership.routing.skip = config.skipping;
     let routes = &mut stack.overlay.routes;
     routes.refuse_registered = config.refuse_registered_routes;
     routes.refuse_anonymous = config.refuse_anonymous_routes;

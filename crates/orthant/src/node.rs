@@ -10,7 +10,7 @@ use orthant_wire::Contact;
 use tokio::time::{Instant, timeout};
 
 use crate::operation::network_unreachable;
-use crate::shared::Shared;
+use crate::shared::{Shared, State};
 use crate::{Builder, Error, ErrorKind, Identity, Network, PublicKey, Result, Route, Target};
 
 /// How long `shutdown` waits for ended streams to be delivered.
@@ -139,10 +139,12 @@ impl Node {
         self.with(|settings| settings.client_key = Some(key.0))
     }
 
-    /// Waits, however long it takes, until the node has joined. For a node from [`Builder::spawn`].
+    /// Waits, however long it takes, until the node has joined and, if it is a relay, others reach it.
+    ///
+    /// For a node from [`Builder::spawn`].
     pub async fn ready(&self) -> Result<()> {
         self.shared()
-            .until(|state| state.machine.stack.overlay.is_ready().then_some(()))
+            .until(|state| state.is_ready().then_some(()))
             .await
     }
 
@@ -177,16 +179,18 @@ impl Node {
                 .flat_map(|membership| membership.peers());
             peers.take(NAMED_PEERS).cloned().collect::<Vec<_>>()
         });
-        let known = self
-            .running
-            .own
-            .iter()
-            .filter(|_| self.status().reachable != Some(false))
+        let own = self.running.own.as_ref();
+        let hidden = own
+            .filter(|_| shared.look(State::is_unreachable).unwrap_or(false))
+            .map(Contact::id);
+        let known = own
             .cloned()
-            .chain(peers.unwrap_or_default());
+            .into_iter()
+            .chain(peers.unwrap_or_default())
+            .chain(shared.network.contacts().iter().cloned());
         shared
             .network
-            .with_contacts(known.chain(shared.network.contacts().iter().cloned()))
+            .with_contacts(known.filter(|contact| Some(contact.id()) != hidden))
     }
 
     /// Stops the node for every handle: saves its state, gives ended streams up to 2 s to be

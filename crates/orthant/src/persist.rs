@@ -123,3 +123,52 @@ pub(crate) async fn keep_saving(shared: Arc<Shared>) {
         save(&shared).await;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use orthant_onion::{Onion, OnionConfig};
+    use orthant_routing::Time;
+
+    use super::*;
+    use crate::Network;
+
+    #[test]
+    fn a_version_1_state_folder_is_read_and_written_back_unchanged() {
+        let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/v1");
+        let network = Network::load(fixtures.join("network.toml")).unwrap();
+        let (network, scratch) = (network.params(), tempfile::tempdir().unwrap());
+        let folder = StateDir::open(scratch.path()).unwrap();
+        for name in ["guards.cache", "peers.cache", "contact.cache"] {
+            std::fs::copy(fixtures.join(name), scratch.path().join(name)).unwrap();
+        }
+        let key = std::fs::read(fixtures.join("node-11111111.key")).unwrap();
+        crate::Identity::parse(&key)
+            .unwrap()
+            .save(scratch.path().join("node-11111111.key"))
+            .unwrap();
+
+        let Remembered { guards, peers } = Remembered::load(&folder);
+        assert_eq!(peers.iter().filter(|peer| network.verify(peer)).count(), 5);
+        assert_eq!(
+            Writer::default().list(&peers).as_bytes(),
+            folder.read_cache(PEERS).unwrap()
+        );
+
+        let (guards, mut onion) = (
+            guards.unwrap(),
+            Onion::new(Time::ZERO, OnionConfig::default(), network.clone(), None),
+        );
+        onion.restore_guards(&guards).unwrap();
+        assert_eq!((onion.all_guards().len(), onion.save_guards()), (3, guards));
+
+        let stored = Contact::decode(&folder.read_cache(CONTACT).unwrap()).unwrap();
+        let identity = folder.node_key(network).unwrap();
+        let contact_at =
+            |addresses| own_contact(Some(&folder), network, &identity, addresses).unwrap();
+        assert_eq!(contact_at(stored.addresses().to_vec()), stored);
+        let moved = contact_at(vec![([127, 0, 0, 2], 7100).into()]);
+        assert!(moved.body().sequence > stored.body().sequence);
+    }
+}

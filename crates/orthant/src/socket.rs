@@ -40,6 +40,8 @@ pub(crate) struct SystemSocket {
     offload: UdpSocketState,
     local: SocketAddr,
     families: Families,
+    /// The addresses that a socket bound to all of them sends from.
+    sources: Vec<IpAddr>,
     receiver: Mutex<Receiver>,
     send_failures: Failures,
 }
@@ -65,6 +67,7 @@ impl SystemSocket {
                 v4: address.is_ipv4() || dual_stack,
                 v6: address.is_ipv6(),
             },
+            sources: Vec::new(),
             receiver: Mutex::new(Receiver::new()),
             send_failures: Failures::default(),
         })
@@ -77,6 +80,25 @@ impl SystemSocket {
             Ok(socket) if socket.families.v4 => Ok(socket),
             Ok(v6_only) => bind_v4().or(Ok(v6_only)),
             Err(_) => bind_v4(),
+        }
+    }
+
+    /// Sends from those of a relay's addresses that this machine has.
+    ///
+    /// Left to itself the system may pick another, from which peers and their NATs expect nothing.
+    pub(crate) fn send_from(&mut self, advertised: &[SocketAddr]) {
+        // Connecting a UDP socket sends nothing, and fails unless its source is really ours.
+        let is_ours = |ip: &IpAddr| {
+            std::net::UdpSocket::bind((*ip, 0))
+                .and_then(|probe| probe.connect(probe.local_addr()?))
+                .is_ok()
+        };
+        if self.local.ip().is_unspecified() {
+            self.sources = advertised
+                .iter()
+                .map(SocketAddr::ip)
+                .filter(is_ours)
+                .collect();
         }
     }
 
@@ -148,6 +170,13 @@ impl SystemSocket {
             }
             to => to,
         };
+        let to = transmit.to.ip();
+        let reaches =
+            |ip: &&IpAddr| ip.is_ipv4() == to.is_ipv4() && ip.is_loopback() == to.is_loopback();
+        let src_ip = self.sources.iter().find(reaches).map(|&ip| match ip {
+            IpAddr::V4(ip) if self.local.is_ipv6() => ip.to_ipv6_mapped().into(),
+            ip => ip,
+        });
         let max_segments = self.offload.max_gso_segments();
         send_segments(
             transmit,
@@ -159,7 +188,7 @@ impl SystemSocket {
                     ecn: None,
                     contents,
                     segment_size,
-                    src_ip: None,
+                    src_ip,
                 };
                 self.offload.try_send((&self.io).into(), &packet)
             },

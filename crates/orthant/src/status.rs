@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use orthant_node::Machine;
 use orthant_overlay::OverlayEvent;
-use orthant_overlay::membership::MembershipEvent;
+use orthant_overlay::membership::{Membership, MembershipEvent};
 use tokio::sync::broadcast::{self, error::RecvError};
 
 use crate::Node;
@@ -17,7 +17,7 @@ const EVENT_BACKLOG: usize = 64;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Status {
-    /// Whether the node has joined and is running.
+    /// Whether the node has joined and is running. A relay must also be reachable.
     pub ready: bool,
     /// What it waits for or lacks, in one line for people.
     pub waiting_for: Option<String>,
@@ -43,7 +43,7 @@ pub struct Status {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
-    /// It has joined, for the first time or again.
+    /// It has joined, for the first time or again, or others can reach it at last.
     Ready,
     /// None of a relay's peers answers. It keeps trying.
     Isolated,
@@ -102,23 +102,28 @@ impl Announcer {
         }
     }
 
-    /// True if the node has just become ready.
+    /// True if the node has just become ready, or unreachable.
     pub(crate) fn observe(&mut self, machine: &Machine) -> bool {
         let overlay = &machine.stack.overlay;
-        let reachable = overlay
-            .membership()
-            .and_then(|membership| membership.is_reachable());
-        if std::mem::replace(&mut self.reachable, reachable) != reachable
-            && reachable == Some(false)
-        {
+        let reachable = overlay.membership().and_then(Membership::is_reachable);
+        let shut_out = std::mem::replace(&mut self.reachable, reachable) != reachable
+            && reachable == Some(false);
+        if shut_out {
+            self.ready = false;
             self.announce(Event::Unreachable);
         }
-        let joined = !self.ready && overlay.is_ready();
+        // A relay that has peers waits for their word on whether they reach it.
+        let has_no_witness = || {
+            overlay
+                .membership()
+                .is_none_or(|membership| membership.peers().next().is_none())
+        };
+        let joined = !self.ready && overlay.is_ready() && reachable.unwrap_or_else(has_no_witness);
         if joined {
             self.ready = true;
             self.announce(Event::Ready);
         }
-        joined
+        joined || shut_out
     }
 
     fn announce(&self, event: Event) {
@@ -133,7 +138,7 @@ impl Announcer {
     }
 }
 
-const UNREACHABLE: &str = "others cannot reach this relay at its advertised address; forward its UDP port or set relay.advertise";
+pub(crate) const UNREACHABLE: &str = "others cannot reach this relay at its advertised address; open or forward its UDP port, or set relay.advertise";
 
 impl Node {
     /// How the node is doing now. A stopped node is not ready, and counts nothing.
@@ -152,6 +157,14 @@ impl Node {
 }
 
 impl State {
+    pub(crate) fn is_ready(&self) -> bool {
+        self.announcer.ready && self.machine.stack.overlay.is_ready()
+    }
+
+    pub(crate) fn is_unreachable(&self) -> bool {
+        self.announcer.reachable == Some(false)
+    }
+
     fn status(&self) -> Status {
         let (stack, links) = (&self.machine.stack, self.machine.links.stats());
         let mut dropped = BTreeMap::new();
@@ -170,7 +183,7 @@ impl State {
             *dropped.entry(cause.to_owned()).or_default() += count;
         }
         Status {
-            ready: stack.overlay.is_ready(),
+            ready: self.is_ready(),
             waiting_for: self.waiting_for(),
             reachable: self.announcer.reachable,
             peers: stack
@@ -188,14 +201,16 @@ impl State {
 
     fn waiting_for(&self) -> Option<String> {
         let stack = &self.machine.stack;
-        let reason = if self.announcer.reachable == Some(false) {
-            UNREACHABLE
+        let reason = if self.is_unreachable() {
+            return Some(format!("a way in: {UNREACHABLE}"));
         } else if self.announcer.isolated
             || (!stack.overlay.is_ready() && self.machine.last_heard.is_none())
         {
             "an answer from any relay of the network file, or any remembered peer"
         } else if !stack.overlay.is_ready() {
             "the list of relays"
+        } else if !self.is_ready() {
+            "a peer's word that it reaches this relay"
         } else {
             return stack
                 .onion

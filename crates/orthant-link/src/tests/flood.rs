@@ -26,7 +26,7 @@ impl Flooder {
             net.contact(0).body().link_key,
             ExchangeSecret::random(&mut net.env.rng),
         );
-        let prologue = &prologue(&net.network);
+        let prologue = &prologue(&net.network, &net.contact(0).body().key);
         let keys = HandshakeKeys {
             prologue,
             local: Some(&local),
@@ -37,7 +37,7 @@ impl Flooder {
             .write(&[])
             .unwrap();
         Self {
-            mac: MacKey::new(&net.network, &remote),
+            mac: MacKey::new(&net.network, prologue, &remote),
             noise: noise.try_into().unwrap(),
             sent: 0,
         }

@@ -2,8 +2,11 @@
 
 use std::net::SocketAddr;
 
-use orthant_crypto::NetworkParams;
-use orthant_wire::{Contact, FULL_DATAGRAM, MAX_MESSAGE, MAX_SMALL_MESSAGE, Peer, SMALL_DATAGRAM};
+use orthant_crypto::{Identity, NetworkParams, Secret};
+use orthant_wire::{
+    Codec, Contact, ContactBody, FULL_DATAGRAM, MAX_MESSAGE, MAX_SMALL_MESSAGE, Peer,
+    SMALL_DATAGRAM,
+};
 
 use super::net::*;
 use crate::{Class, DropCause, Families, LinkEvent};
@@ -227,4 +230,25 @@ fn a_client_shows_each_relay_another_key_and_answers_no_dial() {
         net.inject(0, net.address(other), &net.captured(INITIATION)[0].bytes)
             .is_empty()
     );
+}
+
+#[test]
+fn a_contact_that_borrows_anothers_link_key_gets_no_link() {
+    let mut net = Net::linked(1);
+    let borrower = Identity::from_seed(&Secret::new([9; 32]));
+    let body = ContactBody {
+        id: net.network.node_id(&borrower.public()),
+        key: borrower.public().0,
+        ..net.contact(1).body().clone()
+    };
+    let signature = borrower.sign("orthant v1 contact", &[net.network.id(), &body.encode()]);
+    let borrowed = Contact::new(body, signature);
+    assert!(net.network.verify(&borrowed));
+
+    net.send_to(0, &Peer::Relay(borrowed), b"for the borrower", DATA);
+    net.run(secs(1));
+    net.send(1, 0, b"hello");
+    net.run(secs(1));
+    assert_eq!(net.nodes[0].inbox, [(net.peer(1), b"hello".to_vec())]);
+    assert!(net.nodes[1].inbox.is_empty());
 }

@@ -45,6 +45,21 @@ fn our_own_dial_always_finds_room() {
 }
 
 #[test]
+fn dials_to_dead_relays_displace_each_other_and_no_live_link() {
+    let mut net = Net::new(2);
+    net.relay(|config| config.max_relay_links = 2);
+    let live = net.relay(|_| {});
+    net.connect(0, live);
+    for _ in 0..4 {
+        let dead = net.relay(|_| {});
+        net.nodes[dead].up = false;
+        net.send(0, dead, b"anyone?");
+        net.run(ms(10));
+    }
+    assert_eq!((net.links(0), net.links(live)), (2, 1));
+}
+
+#[test]
 fn one_prefix_has_a_share_of_the_links_unless_the_network_is_private() {
     for (private, admitted) in [(false, 3), (true, 6)] {
         let mut net = Net::new(3);

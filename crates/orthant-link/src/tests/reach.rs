@@ -17,11 +17,14 @@ fn net(seed: u64) -> Net {
 #[test]
 fn an_open_port_is_proved_within_the_first_handshake() {
     let mut net = net(1);
-    assert_eq!(net.connect(0, 1), net.peer(0));
-    assert_eq!(net.captured(INITIATION).len(), 1);
-    assert_eq!(net.captured(RESPONSE).len(), 2);
-    assert_eq!(net.connect(0, 2), net.peer(0));
-    assert_eq!(net.captured(RESPONSE).len(), 3, "one proof is enough");
+    // One proof is enough, so the second handshake has no copy.
+    for (peer, responses_so_far) in [(1, 2), (2, 3)] {
+        net.send(0, peer, b"hello");
+        net.run(ms(100));
+        assert_eq!(net.nodes[peer].inbox[0].0, net.peer(0));
+        assert_eq!(net.captured(INITIATION).len(), peer);
+        assert_eq!(net.captured(RESPONSE).len(), responses_so_far);
+    }
 }
 
 #[test]

@@ -45,7 +45,8 @@ fn vectors() -> Value {
     let (network, source) = (network(), ([192, 0, 2, 1], 7000).into());
     let (caller, callee) = (identity(0x33).link_secret(), identity(0x44).link_secret());
     let contact = network.sign_contact(&identity(0x33), 1, vec![source]);
-    let (prologue, mac) = (&prologue(&network), MacKey::new(&network, callee.public()));
+    let prologue = &prologue(&network, &identity(0x44).public().0);
+    let mac = MacKey::new(&network, prologue, callee.public());
     // A handshake's ephemeral key is the first that it draws.
     let ephemeral = |seed| hex(Secret::random(&mut Env::seeded(seed).rng).expose());
     let keys = HandshakeKeys {
@@ -101,6 +102,7 @@ fn vectors() -> Value {
         },
         "responder": {
             "identity_seed": hex(&[0x44; 32]),
+            "public_key": hex(&identity(0x44).public().0),
             "link_key": hex(callee.public()),
             "ephemeral_secret": ephemeral(2),
             "index": RESPONDER_INDEX,

@@ -137,6 +137,18 @@ impl Machine {
         })
     }
 
+    /// Like [`start`](Self::start), with no wait for the join.
+    pub async fn spawn(self, builder: Builder) -> Member {
+        let node = STARTING_ON
+            .scope((self.index, self.families), builder.spawn())
+            .await
+            .unwrap();
+        Member {
+            node,
+            machine: self,
+        }
+    }
+
     pub async fn client(self, network: &Network) -> Member {
         self.start(Node::builder(network.clone())).await.unwrap()
     }

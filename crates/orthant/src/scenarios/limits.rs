@@ -13,14 +13,17 @@ use super::apps::{CHUNK, Download, answer, echo, pattern, read_all, try_echo};
 use super::harness::{HOUR, MINUTE, Member, Net, V4, run, secs};
 use crate::Config;
 
-/// The process's resident memory, which means something only when a test runs alone.
+/// The process's resident memory now (`VmRSS`) or at its peak (`VmHWM`), where the system tells.
+///
+/// It means something only when a test runs alone.
+pub fn resident_kib(field: &str) -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let line = status.lines().find(|line| line.starts_with(field))?;
+    line.split_whitespace().nth(1)?.parse().ok()
+}
+
 fn print_memory(moment: &str) {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let resident = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
-    println!(
-        "{moment}: {} resident",
-        resident.unwrap_or("unknown").trim()
-    );
+    println!("{moment}: {:?} KiB resident", resident_kib("VmRSS"));
 }
 
 const TABLES: [&str; 7] = [

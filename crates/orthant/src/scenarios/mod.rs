@@ -1,6 +1,6 @@
 //! Whole nodes under faults, on an in-memory network and tokio's paused clock. See `docs/testing.md`.
 //!
-//! No datagram leaves the process, whatever address it bears.
+//! No datagram leaves the process, whatever address it bears. Only `loopback` has real sockets.
 
 mod apps;
 mod harness;
@@ -9,6 +9,7 @@ mod world;
 
 mod clocks;
 mod limits;
+mod loopback;
 mod networks;
 mod outages;
 mod privacy;

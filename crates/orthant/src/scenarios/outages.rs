@@ -3,14 +3,14 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
-use super::apps::{Download, echo, reaches_in_time};
+use super::apps::{Download, answer, echo, reaches_in_time};
 use super::harness::{
     LATENCY, MINUTE, Machine, Member, Net, V4, end_capture, run, secs, start_capture,
 };
 use super::world::{Datagram, Nat, world};
-use crate::{Config, ErrorKind, Node, Route};
+use crate::{ErrorKind, Event, Node, Route};
 
 const NAT_MEMORY: Duration = Duration::from_secs(30);
 
@@ -183,10 +183,21 @@ fn datagrams_replayed_from_elsewhere_move_nothing() {
 fn a_relay_behind_a_port_preserving_nat_says_so_and_enters_no_view() {
     run(async {
         let net = Net::new(5).await;
-        let hidden = behind_nat().relay(&net.network, Config::default()).await;
+        let (machine, builder) = (behind_nat(), Node::builder(net.network.clone()));
+        let builder = builder.relay(machine.addresses()[0]);
+        let refusal = machine.start(builder.clone()).await.err().unwrap();
+        assert!(
+            refusal.to_string().contains("cannot reach this relay"),
+            "{refusal}"
+        );
+
+        let hidden = machine.spawn(builder).await;
+        let mut events = hidden.events();
+        answer(hidden.listen().unwrap());
         sleep(2 * MINUTE).await;
         let status = hidden.status();
-        assert_eq!(status.reachable, Some(false));
+        assert_eq!((status.ready, status.reachable), (false, Some(false)));
+        assert_eq!(events.next().await, Some(Event::Unreachable));
         assert!(
             status
                 .waiting_for
@@ -209,7 +220,8 @@ fn a_relay_behind_a_port_preserving_nat_says_so_and_enters_no_view() {
         }
 
         hidden.machine.host(|host| host.nat = None);
-        sleep(11 * MINUTE).await;
+        timeout(2 * MINUTE, hidden.ready()).await.unwrap().unwrap();
+        assert_eq!(events.next().await, Some(Event::Ready));
         assert_eq!(hidden.status().reachable, Some(true));
         echo(
             &net.client().await.with_route(Route::Open),

@@ -46,6 +46,12 @@ impl Socket {
         }
     }
 
+    pub(crate) fn send_from(&mut self, advertised: &[SocketAddr]) {
+        if let Self::System(socket) = self {
+            socket.send_from(advertised);
+        }
+    }
+
     pub(crate) fn local_addr(&self) -> SocketAddr {
         match self {
             Self::System(socket) => socket.local_addr(),

@@ -26,9 +26,7 @@ const SETTINGS: &[(&str, Setter)] = &[
         Ok(config.with_route(route))
     }),
     ("timeout_seconds", |config, field| {
-        let seconds = field
-            .number()
-            .ok_or_else(|| field.flaw("must be a positive number, without quotes or a unit"))?;
+        let seconds = number(field)?;
         Ok(config.with_timeout(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX)))
     }),
     ("reply_limit_bytes", |config, field| {
@@ -65,6 +63,21 @@ const SETTINGS: &[(&str, Setter)] = &[
     }),
     ("relay.ignore_exact_matches", |config, field| {
         Ok(config.with_ignore_exact_matches(field.boolean()?))
+    }),
+    ("skipping.mean", |config, field| {
+        Ok(config.with_skipping_mean(number(field)?))
+    }),
+    ("skipping.deviation", |config, field| {
+        Ok(config.with_skipping_deviation(number(field)?))
+    }),
+    ("skipping.absolute", |config, field| {
+        Ok(config.with_skipping_absolute(field.boolean()?))
+    }),
+    ("skipping.max", |config, field| {
+        Ok(config.with_skipping_max(count(field, u8::MAX)?))
+    }),
+    ("skipping.include_exact", |config, field| {
+        Ok(config.with_skipping_include_exact(field.boolean()?))
     }),
     ("founding.private", |config, field| {
         Ok(Config {
@@ -141,6 +154,12 @@ fn decode(contents: &[u8]) -> Result<Config, Flaw> {
             .map_err(|OutOfRange { rule, .. }| field.flaw(&rule))?;
     }
     Ok(config)
+}
+
+fn number(field: &Field<'_>) -> Result<f64, Flaw> {
+    field
+        .number()
+        .ok_or_else(|| field.flaw("must be a positive number, without quotes or a unit"))
 }
 
 /// A whole number. One too large for its type becomes `max`, for the range check to judge.

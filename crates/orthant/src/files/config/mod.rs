@@ -2,6 +2,7 @@
 
 mod file;
 mod limits;
+mod skipping;
 
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
@@ -9,6 +10,7 @@ use std::time::Duration;
 
 use orthant_crypto::MAX_PUZZLE_BITS;
 use orthant_overlay::LimitsConfig;
+use orthant_routing::SkipConfig;
 use orthant_wire::is_dialable;
 
 pub use self::limits::Traffic;
@@ -35,7 +37,7 @@ const MIN_BANDWIDTH: u64 = 10_000;
 /// assert_eq!(by_hand, from_text);
 /// # Ok::<(), orthant::Error>(())
 /// ```
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[must_use]
 pub struct Config {
     pub(crate) route: Route,
@@ -50,6 +52,7 @@ pub struct Config {
     pub(crate) refuse_registered_routes: bool,
     pub(crate) refuse_anonymous_routes: bool,
     pub(crate) ignore_exact_matches: bool,
+    pub(crate) skipping: SkipConfig,
     limits: limits::Table,
     pub(crate) private: Option<bool>,
     pub(crate) closed: bool,
@@ -88,6 +91,7 @@ impl Default for Config {
             refuse_registered_routes: false,
             refuse_anonymous_routes: false,
             ignore_exact_matches: false,
+            skipping: SkipConfig::default(),
             limits: limits::defaults(),
             private: None,
             closed: false,
@@ -243,6 +247,7 @@ impl Config {
         let seconds = TIMEOUT.start().as_secs_f64()..=TIMEOUT.end().as_secs_f64();
         within("timeout_seconds", self.timeout.as_secs_f64(), seconds)?;
         within("circuit_length", self.circuit_length, CIRCUIT_LENGTH)?;
+        self.check_skipping()?;
         for ((_, key), limit) in Traffic::KEYS.iter().zip(&self.limits) {
             within(&format!("limits.total.{key}"), limit.total, MESSAGE_RATE)?;
             within(

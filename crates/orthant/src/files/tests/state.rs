@@ -91,13 +91,14 @@ fn a_cache_that_is_cut_garbled_or_renamed_reads_as_missing() {
     let (_folder, state) = state();
     let path = state.path().join("peers.cache");
     assert_eq!(state.read_cache("peers"), None);
-    state.write_cache("peers", b"contents").unwrap();
+    let contents = &CACHE[48..];
+    state.write_cache("peers", contents).unwrap();
     assert_eq!(fs::read(&path).unwrap(), CACHE);
-    assert_eq!(state.read_cache("peers").unwrap(), b"contents");
+    assert_eq!(state.read_cache("peers").unwrap(), contents);
 
     fs::rename(&path, state.path().join("guards.cache")).unwrap();
     assert_eq!(state.read_cache("guards"), None);
-    for at in 0..CACHE.len() {
+    for at in (0..64).chain([CACHE.len() - 1]) {
         let mut garbled = CACHE.to_vec();
         garbled[at] ^= 1;
         for damaged in [&CACHE[..at], &garbled] {

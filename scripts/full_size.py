@@ -9,7 +9,6 @@ if any missed its limit. Needs curl, and Chromium on PATH or in $CHROMIUM.
 """
 
 import argparse
-import contextlib
 import functools
 import hashlib
 import http.server
@@ -20,28 +19,18 @@ import shutil
 import socket
 import subprocess
 import sys
-import tempfile
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-RELAYS = 12
+from lab import NETWORK, PATIENCE_S, RELAYS, Lab, Missed, require
+
 DOWNLOAD_BYTES = 100_000_000
-DEMO_LIMIT_S, STALL_LIMIT_S, REQUEST_LIMIT_S, PATIENCE_S = 3.0, 3.0, 10.0, 120.0
-NETWORK = ("--network", "relay0/network.toml")
+DEMO_LIMIT_S, STALL_LIMIT_S, REQUEST_LIMIT_S = 3.0, 3.0, 10.0
 PAGE = "<p id=out></p><script src=page.js></script>"
 SCRIPT = "out.textContent = 'loaded from ' + location.hostname"
-
-
-class Missed(Exception):
-    """A check did not hold."""
-
-
-def require(holds: bool, otherwise: str) -> None:
-    if not holds:
-        raise Missed(otherwise)
 
 
 class QuietHandler(http.server.SimpleHTTPRequestHandler):
@@ -49,76 +38,18 @@ class QuietHandler(http.server.SimpleHTTPRequestHandler):
         pass
 
 
-class Lab(contextlib.ExitStack):
-    """A fresh network in a scratch folder. Leaving it ends all that it started."""
-
-    def __init__(self, binary: Path) -> None:
-        super().__init__()
-        self.binary = binary
-        self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
-        self.relays: dict[int, subprocess.Popen[bytes]] = {}
-        self.listen = ["127.0.0.1:0"] * RELAYS
-
-    def start(self, *arguments: str) -> tuple[subprocess.Popen[bytes], str]:
-        """Start a command that keeps running; return it and its ready line's detail."""
-        command = [str(self.binary), "--log", "warn", *arguments]
-        process = subprocess.Popen(command, cwd=self.folder, stdout=subprocess.PIPE)
-        self.enter_context(process)
-        self.callback(process.kill)
-        assert process.stdout
-        watchdog = threading.Timer(PATIENCE_S, process.kill)
-        watchdog.start()
-        line = process.stdout.readline().decode()
-        watchdog.cancel()
-        require(line.startswith("ready "), f"{arguments[0]} did not get ready")
-        return process, line.split()[1]
-
-    def start_relay(self, index: int) -> str:
-        """Start a relay, on the port it had before if any; return its target."""
-        own = ("--state", f"relay{index}", "--listen", self.listen[index])
-        join = NETWORK if index else ()
-        self.relays[index], target = self.start("node", "--echo", *own, *join)
-        lines = (self.folder / f"relay{index}/network.toml").read_text().splitlines()
-        self.listen[index] = lines[lines.index("contacts = [") + 1].split()[-1]
-        return target
-
-    def start_relays(self) -> list[str]:
-        return [self.start_relay(index) for index in range(RELAYS)]
-
-    def kill_relay(self, index: int) -> None:
-        self.relays[index].kill()
-        self.relays[index].wait()
-
-    def run(
-        self, *arguments: str, data: bytes = b""
-    ) -> tuple[subprocess.CompletedProcess[bytes], float]:
-        """Run a command to its end; return what it did and how long it took."""
-        start = time.monotonic()
-        command = [str(self.binary), *arguments]
-        done = subprocess.run(
-            command, cwd=self.folder, input=data, capture_output=True, check=False
-        )
-        return done, time.monotonic() - start
-
-    def echo_s(self, data: bytes, *arguments: str) -> float:
-        """Make a request whose reply must equal `data`; return how long it took."""
-        done, took = self.run("request", *arguments, data=data)
-        require(done.returncode == 0, done.stderr.decode().strip())
-        require(done.stdout == data, "the reply differs from the request")
-        return took
-
-    def start_site(self) -> tuple[str, str]:
-        """Put a web server behind a service; return its URL and a proxy's address."""
-        self.start_relays()
-        handler = functools.partial(QuietHandler, directory=str(self.folder))
-        server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler)
-        self.enter_context(server)
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        self.callback(server.shutdown)
-        backend = f"127.0.0.1:{server.server_port}"
-        _, address = self.start("serve", "--forward", backend, *NETWORK)
-        _, proxy = self.start("socks", "--listen", "0", *NETWORK)
-        return f"http://{address}", proxy
+def start_site(lab: Lab) -> tuple[str, str]:
+    """Put a web server behind a service; return its URL and a proxy's address."""
+    lab.start_relays()
+    handler = functools.partial(QuietHandler, directory=str(lab.folder))
+    server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler)
+    lab.enter_context(server)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    lab.callback(server.shutdown)
+    backend = f"127.0.0.1:{server.server_port}"
+    _, address = lab.start("serve", "--forward", backend, *NETWORK)
+    _, proxy = lab.start("socks", "--listen", "0", *NETWORK)
+    return f"http://{address}", proxy
 
 
 def demo(lab: Lab) -> str:
@@ -176,7 +107,7 @@ def download(lab: Lab) -> str:
     """curl fetches 100 MB intact, and again for each relay that is killed midway."""
     contents = random.Random(0).randbytes(DOWNLOAD_BYTES)
     (lab.folder / "file").write_bytes(contents)
-    site, proxy = lab.start_site()
+    site, proxy = start_site(lab)
     digest = hashlib.sha256(contents).digest()
     fetch = functools.partial(curl_stall_s, f"{site}/file", proxy, digest)
     fetch(lambda: None)
@@ -195,7 +126,7 @@ def browser(lab: Lab) -> str:
     require(chromium is not None, "no Chromium on PATH or in $CHROMIUM")
     (lab.folder / "index.html").write_text(PAGE)
     (lab.folder / "page.js").write_text(SCRIPT)
-    site, proxy = lab.start_site()
+    site, proxy = start_site(lab)
     command = [
         str(chromium),
         *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run"),

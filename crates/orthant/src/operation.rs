@@ -7,7 +7,9 @@ use std::time::Duration;
 use orthant_onion::{PathError, Purpose};
 use orthant_overlay::Privacy;
 use orthant_store::{Operation, OperationId, Outcome, Path, Reach, StoreError, StoreEvent};
-use orthant_wire::{Peer, TunnelId};
+use orthant_wire::circuit::MAX_HOPS;
+use orthant_wire::{Contact, Peer, TunnelId};
+use rand::seq::IndexedRandom;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
@@ -64,6 +66,26 @@ impl State {
                 .is_none_or(|heard| self.instant_of(heard) < since)
     }
 
+    /// Whether this is a client whose view may be too small for a circuit.
+    fn lacks_relays(&self) -> bool {
+        let stack = &self.machine.stack;
+        stack.overlay.membership().is_none()
+            && (stack.overlay.view().len() <= MAX_HOPS || stack.onion.obstacle().is_some())
+    }
+
+    /// With no circuit to refresh the view through, only those who know us already can be asked.
+    fn ask_for_relays(&mut self, bootstrap: &[Contact]) {
+        let stack = &mut self.machine.stack;
+        let guard = stack.onion.guards().into_iter().next();
+        let known = |relay: &Contact| stack.overlay.view().get(&relay.id()).cloned();
+        let bootstrap: Vec<Contact> = bootstrap.iter().filter_map(known).collect();
+        if let Some(source) = guard.or_else(|| bootstrap.choose(&mut self.env.rng).cloned()) {
+            stack
+                .overlay
+                .refresh_view(&mut self.env, Peer::Relay(source));
+        }
+    }
+
     /// Why waiting since `since` for a circuit is no use, if it is not.
     pub(crate) fn circuit_obstacle(&self, since: Instant) -> Option<Error> {
         let overlay = &self.machine.stack.overlay;
@@ -88,7 +110,11 @@ pub(crate) async fn await_view(shared: &Shared) -> Result<()> {
             state.circuit_obstacle(since).map(Err)
         }
     };
-    shared.until(check).await?
+    shared.until(check).await??;
+    if shared.look(State::lacks_relays)? {
+        shared.with(|state| state.ask_for_relays(shared.network.contacts()))?;
+    }
+    Ok(())
 }
 
 /// A circuit of its own, closed when dropped.

@@ -14,7 +14,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::descriptors::clock_error;
-use crate::operation::operate;
+use crate::operation::{await_view, operate};
 use crate::shared::{Shared, State, stopped};
 use crate::{Error, ErrorKind, Result, Route};
 
@@ -88,8 +88,9 @@ impl Publisher {
                 retry = (retry * 2).min(longest);
                 retry
             };
-            let failed_before = matches!(*report.borrow(), Some(Err(_)));
-            if let (Err(error), false) = (&outcome, failed_before) {
+            // The first failure goes to whoever started the service.
+            let was_published = matches!(*report.borrow(), Some(Ok(())));
+            if let (Err(error), true) = (&outcome, was_published) {
                 tracing::info!(
                     "a service cannot publish its descriptor, and keeps trying: {error}"
                 );
@@ -101,6 +102,7 @@ impl Publisher {
 
     /// Stores the current gateways under every label, starting over if they change meanwhile.
     async fn publish(self: &Arc<Self>) -> Result<Stored> {
+        await_view(&self.shared).await?;
         let since = Instant::now();
         let gateways = |state: &State| state.machine.stack.onion.gateways(self.host);
         'publish: loop {

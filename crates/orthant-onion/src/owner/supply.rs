@@ -222,6 +222,7 @@ impl Owner {
         ) else {
             return;
         };
+        self.pool.obstacle = None;
         tunnel.circuit = Some(circuit_id);
         circuit.tunnel = Some(id);
         circuit.on_trial = Some(env.now);

@@ -4,7 +4,7 @@ from nacl.signing import SigningKey
 
 from orthant_client.codec import hash_parts
 from orthant_client.lookup import coordinates
-from support import load, unhex
+from support import load, unhex, unseal
 
 VECTORS = load("messages")
 PORT = VECTORS["inputs"]["port"].to_bytes(2)
@@ -71,3 +71,13 @@ def test_routed() -> None:
         [3, LABEL],
     ]
     check("routed", 2, messages)
+
+
+def test_processors() -> None:
+    case = load("processors")
+    port, key, payload = case["port"].to_bytes(2), unhex(case["key"]), unhex(case["payload"])
+    signer = SigningKey(unhex(case["signer_seed"]))
+    signature = signer.sign(hash_parts("orthant v1 signed message", port, key, payload)).signature
+    assert unhex(case["signed"]) == bytes(signer.verify_key) + signature + payload
+    shared = hash_parts("orthant v1 shared key processor", unhex(case["shared_key"]), b"")
+    assert unseal(shared, port, unhex(case["sealed"])) == payload

@@ -4,6 +4,8 @@ mod allow_list;
 mod chain;
 mod shared_key;
 mod signatures;
+#[cfg(test)]
+mod vectors;
 
 pub use allow_list::AllowList;
 pub(crate) use chain::Chain;

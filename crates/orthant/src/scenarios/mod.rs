@@ -3,6 +3,7 @@
 //! No datagram leaves the process, whatever address it bears. Only `loopback` has real sockets.
 
 mod apps;
+mod distance;
 mod harness;
 mod port;
 mod world;
@@ -15,5 +16,6 @@ mod outages;
 mod privacy;
 mod services;
 
+pub(crate) use distance::try_other_controller;
 pub(crate) use port::Socket;
 pub(crate) use world::{freezable, is_running, seeded_random};

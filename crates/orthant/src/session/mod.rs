@@ -5,6 +5,7 @@
 
 mod answerer;
 mod caller;
+mod congestion;
 mod core;
 mod listener;
 mod quic;

@@ -11,10 +11,11 @@ use orthant_routing::Env;
 use orthant_wire::session::MAX_CONTENT;
 use quinn_proto::crypto::rustls::QuicServerConfig;
 use quinn_proto::{
-    ClientConfig, Connection, ConnectionError, ConnectionHandle, DatagramEvent, Endpoint,
-    EndpointConfig, Event, ServerConfig, TransportConfig, VarInt,
+    AckFrequencyConfig, ClientConfig, Connection, ConnectionError, ConnectionHandle, DatagramEvent,
+    Endpoint, EndpointConfig, Event, ServerConfig, TransportConfig, VarInt,
 };
 
+use super::congestion::ShortQueueFactory;
 use super::streams::Streams;
 use super::tls;
 use crate::{Error, ErrorKind, Result};
@@ -26,6 +27,8 @@ const STREAM_WINDOW: u32 = 4 << 20;
 /// A session with no sign of life for this long is lost.
 const IDLE_TIMEOUT_MS: u32 = 120_000;
 const KEEPALIVE: Duration = Duration::from_secs(15);
+/// An acknowledgement costs a whole cell on every hop, so one answers this many packets, or this long.
+const ACK_EVERY: (u32, Duration) = (32, Duration::from_millis(10));
 /// Datagrams made in one go.
 const BATCH: usize = 32;
 /// The envelope does the addressing, so QUIC sees one peer that never moves.
@@ -34,8 +37,13 @@ const PEER: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOS
 static ENDPOINT: LazyLock<Arc<EndpointConfig>> = LazyLock::new(Arc::default);
 
 fn transport(window: u32) -> TransportConfig {
+    let mut acks = AckFrequencyConfig::default();
+    acks.ack_eliciting_threshold((ACK_EVERY.0 - 1).into())
+        .max_ack_delay(Some(ACK_EVERY.1));
     let mut config = TransportConfig::default();
     config
+        .ack_frequency_config(Some(acks))
+        .congestion_controller_factory(Arc::new(ShortQueueFactory))
         .initial_mtu(MAX_CONTENT as u16)
         .mtu_discovery_config(None)
         .max_concurrent_bidi_streams(0u8.into())
@@ -47,6 +55,8 @@ fn transport(window: u32) -> TransportConfig {
         .max_idle_timeout(Some(VarInt::from(IDLE_TIMEOUT_MS).into()))
         .initial_rtt(Duration::from_millis(150))
         .allow_spin(false);
+    #[cfg(test)]
+    crate::scenarios::try_other_controller(&mut config);
     config
 }
 

@@ -85,7 +85,7 @@ fn push_slot(slot: &[u8], header: &Header, mask: &Header) -> Header {
 }
 
 /// One end's state for one hop: the relay holds one, the owner its mirror image.
-pub(crate) struct Layer {
+pub struct Layer {
     send: Keys,
     receive: Keys,
     unused: std::ops::Range<u32>,
@@ -93,7 +93,8 @@ pub(crate) struct Layer {
 }
 
 impl Layer {
-    pub(crate) fn new(rng: &mut Random, keys: &TransportKeys) -> Self {
+    /// The layer under the keys of a finished handshake.
+    pub fn new(rng: &mut Random, keys: &TransportKeys) -> Self {
         let start = rng.random_range(0..START_BELOW);
         Self {
             send: Keys::new(&keys.send),
@@ -104,7 +105,7 @@ impl Layer {
     }
 
     /// At a relay: checks and removes our layer of a forward cell. True if the cell is for us.
-    pub(crate) fn peel(&mut self, cell: &mut Cell) -> Result<bool, Rejected> {
+    pub fn peel(&mut self, cell: &mut Cell) -> Result<bool, Rejected> {
         let counter = self.receive.counter(&cell.header);
         self.open(
             counter,
@@ -120,7 +121,7 @@ impl Layer {
     }
 
     /// At a relay: adds our layer to a backward cell. One that starts here has a zero header.
-    pub(crate) fn wrap(&mut self, cell: &mut Cell, starts_here: bool) -> Result<(), Rejected> {
+    pub fn wrap(&mut self, cell: &mut Cell, starts_here: bool) -> Result<(), Rejected> {
         let counter = self.next_counter(starts_here)?;
         let slot = self.send.seal(counter, &cell.header, &mut cell.body);
         cell.header = push_slot(&slot, &cell.header, &self.send.header_mask(counter));
@@ -149,7 +150,7 @@ impl Layer {
 }
 
 /// At the owner: encrypts a cell for the last of `layers`.
-pub(crate) fn seal_forward(
+pub fn seal_forward(
     rng: &mut Random,
     layers: &mut [Layer],
     cell: &mut Cell,
@@ -179,7 +180,7 @@ pub(crate) fn seal_forward(
 }
 
 /// At the owner: checks and removes every layer of a backward cell. Returns the hop it started at.
-pub(crate) fn open_backward(layers: &mut [Layer], cell: &mut Cell) -> Result<usize, Rejected> {
+pub fn open_backward(layers: &mut [Layer], cell: &mut Cell) -> Result<usize, Rejected> {
     let mut passes = [(0, [0; HEADER_LEN], [0; HEADER_LEN]); MAX_HOPS];
     let mut header = cell.header;
     let mut origin = None;

@@ -27,6 +27,7 @@ use orthant_wire::{Contact, Peer, TunnelId, WireError};
 
 use crate::host::Host;
 pub use crate::host::{GATEWAYS, HostId};
+pub use crate::layer::{Layer, open_backward, seal_forward};
 use crate::output::Output;
 pub use crate::output::{OnionEvent, Outgoing, Visitor};
 use crate::owner::Owner;
@@ -81,7 +82,8 @@ impl Default for OnionConfig {
     }
 }
 
-fn hop_prologue(network: &NetworkParams) -> Vec<u8> {
+/// What both ends of a hop's handshake must agree on.
+pub fn hop_prologue(network: &NetworkParams) -> Vec<u8> {
     [b"orthant v1 hop", &network.id()[..]].concat()
 }
 

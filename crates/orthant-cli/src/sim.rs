@@ -68,11 +68,11 @@ enum Scenario {
         #[arg(long, value_name = "N", default_value_t = resilience::Options::default().routes)]
         routes: usize,
         /// Times that a message is sent while no acknowledgement comes
-        #[arg(long, value_name = "N", default_value_t = resilience::Options::default().tries)]
-        tries: u8,
+        #[arg(long, value_name = "COUNTS", value_delimiter = ',', default_values_t = resilience::Options::default().tries)]
+        tries: Vec<u8>,
         /// Recoveries that each survivor runs after the failures
-        #[arg(long, value_name = "N", default_value_t = resilience::Options::default().recoveries)]
-        recoveries: usize,
+        #[arg(long, value_name = "COUNTS", value_delimiter = ',', default_values_t = resilience::Options::default().recoveries)]
+        recoveries: Vec<usize>,
         /// Capacity of each relay view, from which the secure tables get peers of their own
         #[arg(long, value_name = "N", default_value_t = resilience::Options::default().view)]
         view: usize,

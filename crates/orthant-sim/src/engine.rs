@@ -323,7 +323,7 @@ impl<N: SimNode> Simulation<N> {
 
     fn send(&mut self, from: usize, peer: Peer, message: Message) {
         let now = self.env.now;
-        let Some((to, departure)) = self.connect(from, &peer) else {
+        let Some((to, arrival)) = self.connect(from, &peer) else {
             self.bytes_sent += VAIN_BYTES;
             return self.schedule(
                 now + SILENCE,
@@ -335,7 +335,6 @@ impl<N: SimNode> Simulation<N> {
         };
         self.bytes_sent += cell_bytes(message.datagram_len(&mut self.scratch));
         if self.loss == 0.0 || !self.rng.random_bool(self.loss) {
-            let arrival = departure + self.population.latency(from, to);
             self.schedule(
                 arrival,
                 Happening::Arrival {
@@ -347,7 +346,7 @@ impl<N: SimNode> Simulation<N> {
         }
     }
 
-    /// The host behind `peer` and when a message can leave for it, opening a link if need be.
+    /// The host behind `peer` and when a message would reach it, opening a link if need be.
     fn connect(&mut self, from: usize, peer: &Peer) -> Option<(usize, Time)> {
         let now = self.env.now;
         let (to, reach) = match peer {
@@ -362,12 +361,12 @@ impl<N: SimNode> Simulation<N> {
             Some(passage) => passage,
             None if reach == Reach::BehindNat => return None,
             None => {
-                let round_trip = 2 * self.population.latency(from, to);
+                let latency = self.population.latency(from, to);
                 self.links.open(
                     now,
                     from,
                     to,
-                    round_trip,
+                    latency,
                     self.hosts[from].reach == Reach::BehindNat,
                 )
             }
@@ -375,7 +374,7 @@ impl<N: SimNode> Simulation<N> {
         if passage.shakes_hands {
             self.bytes_sent += HANDSHAKE_BYTES;
         }
-        Some((to, passage.departure))
+        Some((to, passage.arrival))
     }
 
     fn schedule(&mut self, time: Time, happening: Happening) {

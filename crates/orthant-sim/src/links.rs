@@ -68,11 +68,22 @@ struct Link {
     /// When the last handshake ended, or will.
     keyed: Time,
     expires: Time,
+    /// One way. Kept here because working it out costs more than the rest of a send.
+    latency_ms: u16,
 }
 
-/// When a message can leave, and whether a handshake goes with it.
+impl Link {
+    fn passage(&self, now: Time, shakes_hands: bool) -> Passage {
+        Passage {
+            arrival: self.keyed.max(now) + Duration::from_millis(self.latency_ms.into()),
+            shakes_hands,
+        }
+    }
+}
+
+/// When a message will arrive, and whether a handshake goes with it.
 pub(crate) struct Passage {
-    pub(crate) departure: Time,
+    pub(crate) arrival: Time,
     pub(crate) shakes_hands: bool,
 }
 
@@ -92,10 +103,7 @@ impl Links {
         if shakes_hands {
             link.keyed = now;
         }
-        Some(Passage {
-            departure: link.keyed.max(now),
-            shakes_hands,
-        })
+        Some(link.passage(now, shakes_hands))
     }
 
     /// Opens a link. A host behind NAT keeps its links open with keepalives of their own.
@@ -104,24 +112,21 @@ impl Links {
         now: Time,
         a: usize,
         b: usize,
-        round_trip: Duration,
+        latency: Duration,
         kept_open: bool,
     ) -> Passage {
         if now >= self.next_purge {
             self.links.retain(|_, link| link.expires > now);
             self.next_purge = now + IDLE;
         }
-        let keyed = now + round_trip;
-        self.links.insert(
-            key(a, b),
-            Link {
-                keyed,
-                expires: keyed + if kept_open { Duration::MAX } else { IDLE },
-            },
-        );
-        Passage {
-            departure: keyed,
-            shakes_hands: true,
-        }
+        let keyed = now + 2 * latency;
+        let link = Link {
+            keyed,
+            expires: keyed + if kept_open { Duration::MAX } else { IDLE },
+            latency_ms: latency.as_millis() as u16,
+        };
+        let passage = link.passage(now, true);
+        self.links.insert(key(a, b), link);
+        passage
     }
 }

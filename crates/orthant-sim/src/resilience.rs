@@ -1,5 +1,6 @@
 //! How many routes outlive the failure of many nodes at once (Olszak §4.6).
 
+use std::cmp::Ordering;
 use std::time::Duration;
 
 use orthant_overlay::membership::Recovery;
@@ -8,7 +9,7 @@ use orthant_routing::{Id, Profile};
 
 use crate::{
     Plot, Population, Progress, Report, Row, Setup, SimError, Simulation, check, check_failed,
-    overlay_relay, ratio,
+    check_list, overlay_relay, ratio,
 };
 
 /// The size of the network unless another is asked for.
@@ -25,17 +26,17 @@ pub(crate) const TRY_TIME: Duration = Duration::from_secs(4);
 const BATCH: usize = 20_000;
 const BATCH_PER_NODE: usize = 20;
 
-/// The arguments of the scenario.
+/// The arguments of the scenario. There is a row for each combination of the lists.
 #[derive(Clone, Debug)]
 pub struct Options {
-    /// The shares of nodes that fail, one row for each.
+    /// The shares of nodes that fail.
     pub failed: Vec<f64>,
     /// How many routes to nodes, and how many to keys, each row tries.
     pub routes: usize,
     /// How often a message to a node is sent while no acknowledgement comes.
-    pub tries: u8,
+    pub tries: Vec<u8>,
     /// How many recoveries each survivor runs after the failures.
-    pub recoveries: usize,
+    pub recoveries: Vec<usize>,
     /// The capacity of each relay view. With none, the secure tables hold no peers of their own.
     pub view: usize,
 }
@@ -45,8 +46,8 @@ impl Default for Options {
         Self {
             failed: vec![0.0, 0.5, 0.7, 0.8, 0.9],
             routes: 10_000,
-            tries: 1,
-            recoveries: 0,
+            tries: vec![1],
+            recoveries: vec![0],
             view: 0,
         }
     }
@@ -57,15 +58,15 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
     check("nodes", setup.nodes, 2..=MAX_NODES)?;
     check_failed(&options.failed, setup.nodes)?;
     check("routes", options.routes, 1..=1_000_000)?;
-    check("tries", options.tries, 1..=16)?;
-    check("recoveries", options.recoveries, 0..=20)?;
+    check_list("tries", &options.tries, 1..=16)?;
+    check_list("recoveries", &options.recoveries, 0..=20)?;
     check(
         "view",
         options.view,
         0..=(MAX_VIEW_ENTRIES / setup.nodes).min(20_000),
     )?;
 
-    let mut rows = vec![Row::default(); options.failed.len()];
+    let mut rows = vec![Vec::new(); options.failed.len()];
     let mut intact = None;
     for (done, index) in ascending(&options.failed).into_iter().enumerate() {
         let (mut network, peers) = intact.take().unwrap_or_else(|| {
@@ -74,40 +75,65 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
             (network, peers)
         });
         progress.report("routing", done, rows.len());
-        let alive = network.population().survivors(options.failed[index]);
-        fail(&mut network, &alive);
-        for _ in 0..options.recoveries {
-            recover_all(&mut network, Recovery::Neighbourhood);
-        }
-        let pairs = network.population().pairs(&alive, options.routes);
-        let measured = measure(&mut network, &pairs, options.tries);
-        rows[index] = Row::default()
-            .with("failed", options.failed[index])
-            .with("lost", measured.lost)
-            .with("hops", measured.hops)
-            .with("peers", peers)
-            .with("key_miss", key_miss(&mut network, &pairs, &alive))
-            .with("latency_ms", measured.latency_ms);
+        rows[index] = rows_after_failure(&mut network, options.failed[index], peers, options);
         // Further failures can be added to these, but not to a network that has recovered from them.
-        intact = (options.recoveries == 0).then_some((network, peers));
+        let has_recovered = options.recoveries.iter().any(|&count| count > 0);
+        intact = (!has_recovered).then_some((network, peers));
     }
     let plot = Plot {
         x: "failed",
         panels: &["lost", "hops"],
-        series: &[],
+        series: &["tries", "recoveries"],
     };
     Ok(Report {
         scenario: "resilience",
         setup,
-        rows,
+        rows: rows.concat(),
         plot,
     })
 }
 
+/// Fails a share of the nodes, and gives a row for each number of recoveries and of tries.
+fn rows_after_failure(
+    network: &mut Simulation<Overlay>,
+    failed: f64,
+    peers: f64,
+    options: &Options,
+) -> Vec<Row> {
+    let alive = network.population().survivors(failed);
+    fail(network, &alive);
+    let pairs = network.population().pairs(&alive, options.routes);
+    let mut rows = vec![Vec::new(); options.recoveries.len()];
+    let mut recovered = 0;
+    for index in ascending(&options.recoveries) {
+        let recoveries = options.recoveries[index];
+        for _ in recovered..recoveries {
+            recover_all(network, Recovery::Neighbourhood);
+        }
+        recovered = recoveries;
+        let with_tries = |&tries: &u8| (tries, measure(network, &pairs, tries));
+        let measurements: Vec<_> = options.tries.iter().map(with_tries).collect();
+        let key_miss = key_miss(network, &pairs, &alive);
+        for (tries, measured) in measurements {
+            let row = Row::default()
+                .with("failed", failed)
+                .with("recoveries", recoveries)
+                .with("tries", tries)
+                .with("lost", measured.lost)
+                .with("hops", measured.hops)
+                .with("peers", peers)
+                .with("key_miss", key_miss)
+                .with("latency_ms", measured.latency_ms);
+            rows[index].push(row);
+        }
+    }
+    rows.concat()
+}
+
 /// The indices of `values`, least value first.
-pub(crate) fn ascending(values: &[f64]) -> Vec<usize> {
+pub(crate) fn ascending<T: PartialOrd>(values: &[T]) -> Vec<usize> {
     let mut order: Vec<usize> = (0..values.len()).collect();
-    order.sort_by(|&a, &b| values[a].total_cmp(&values[b]));
+    order.sort_by(|&a, &b| values[a].partial_cmp(&values[b]).unwrap_or(Ordering::Equal));
     order
 }
 

@@ -270,25 +270,40 @@ fn a_restarted_relay_joins_from_remembered_peers() {
     assert_eq!(peer_count(&network, 5), 11);
 }
 
+/// Cuts the network in two for `span`. Returns how many seconds after that no route is lost any more.
+fn seconds_to_heal(nodes: usize, config: MembershipConfig, span: Duration) -> Option<u64> {
+    let mut network = build(nodes, config);
+    (0..nodes).for_each(|host| network.set_side(host, host as u8 % 2));
+    for _ in 0..60 {
+        network.run_for(span / 60);
+        network.take_events();
+    }
+    for host in 0..nodes {
+        let mut peers = membership(&network, host).peers();
+        assert!(peers.all(|peer| network.host_of(&peer.id()).unwrap() % 2 == host % 2));
+    }
+    (0..nodes).for_each(|host| network.set_side(host, 0));
+    (5..=120).step_by(5).find(|_| {
+        network.run_for(seconds(5));
+        lost_routes(&network) == 0
+    })
+}
+
 #[test]
 fn a_network_cut_in_two_for_an_hour_becomes_one_again() {
-    for (recovery_interval, heals) in [(usual().recovery_interval, true), (None, false)] {
-        let mut network = build(
-            60,
-            MembershipConfig {
-                recovery_interval,
-                ..usual()
-            },
-        );
-        (0..60)
-            .step_by(2)
-            .for_each(|host| network.set_side(host, 1));
-        network.run_for(seconds(if heals { 3600 } else { 120 }));
-        assert!((0..60).all(|host| peer_count(&network, host) <= 29));
-        (0..60).for_each(|host| network.set_side(host, 0));
-        network.run_for(seconds(60));
-        assert_eq!(lost_routes(&network) == 0, heals);
-    }
+    assert!(seconds_to_heal(60, usual(), seconds(3600)).is_some());
+    let without_recovery = MembershipConfig {
+        recovery_interval: None,
+        ..usual()
+    };
+    assert_eq!(seconds_to_heal(60, without_recovery, seconds(120)), None);
+}
+
+#[test]
+#[ignore = "takes a minute; gives a figure of docs/resilience.md"]
+fn a_large_network_cut_in_two_for_an_hour_becomes_one_again() {
+    let taken = seconds_to_heal(1000, usual(), seconds(3600)).expect("it heals in two minutes");
+    println!("no route is lost {taken} s after the cut ends");
 }
 
 #[test]

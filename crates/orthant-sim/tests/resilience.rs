@@ -64,27 +64,18 @@ fn the_default_profile_beats_it() {
 
 #[test]
 fn recoveries_and_further_tries_win_back_lost_routes() {
-    let lost = |options| {
-        after_failures(setup(400, Profile::Default), &[0.92], options)
-            .unwrap()
-            .rows[0]
-            .number("lost")
+    let options = resilience::Options {
+        tries: vec![1, 4],
+        recoveries: vec![2, 0],
+        ..Default::default()
     };
-    let usual = resilience::Options::default;
-    let at_first = lost(usual());
-    assert!(at_first > 0.02, "{at_first}");
-    assert!(
-        lost(resilience::Options {
-            tries: 4,
-            ..usual()
-        }) < at_first / 2.0
-    );
-    assert!(
-        lost(resilience::Options {
-            recoveries: 2,
-            ..usual()
-        }) <= 0.001
-    );
+    let rows = after_failures(setup(400, Profile::Default), &[0.92], options)
+        .unwrap()
+        .rows;
+    let [recovered, _, at_first, retried] = [0, 1, 2, 3].map(|row| rows[row].number("lost"));
+    assert!(at_first > 0.02, "{rows:?}");
+    assert!(retried < at_first / 2.0, "{rows:?}");
+    assert!(recovered <= 0.001, "{rows:?}");
 }
 
 #[test]

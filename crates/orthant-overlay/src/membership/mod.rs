@@ -144,18 +144,6 @@ impl Membership {
             .map(|peer| peer.contact.clone())
     }
 
-    /// Up to `count` peers that would each do as the next hop, best first.
-    pub fn best_hops(
-        &self,
-        target: &Id,
-        state: &mut RouteState,
-        options: &HopOptions,
-        count: usize,
-    ) -> Vec<Contact> {
-        let hops = self.tables.best_hops(target, state, options, count);
-        hops.into_iter().map(|peer| peer.contact.clone()).collect()
-    }
-
     /// Applies the rule of Olszak's equation 8.1 to an anonymous message that starts here.
     pub fn conceal_origin(&self, target: &Id, state: &mut RouteState) {
         self.tables.conceal_origin(target, state);

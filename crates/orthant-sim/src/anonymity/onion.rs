@@ -106,10 +106,12 @@ fn follow(world: &World, config: OnionConfig, tactic: Tactic) -> Outcome {
     let [mut first, mut day, mut month] = [Tally::default(); 3];
     for mut sender in world.owners(config) {
         for hour in 0..MONTH {
-            if let Some(circuit) = sender.get_through(tactic, false, drop) {
+            let mut first_crossed = None;
+ let note = |circuit: Hostility| first_crossed = first_crossed.or(circuit.contains(&true).then_some(circuit));
+ if let Some(circuit) = sender.get_through(tactic, false, note) {
                 for (tally, hours) in [(&mut first, 1), (&mut day, 24), (&mut month, MONTH)] {
                     if hour < hours {
-                        tally.add(circuit);
+                        tally.add(first_crossed, circuit);
                     }
                 }
             }
@@ -121,10 +123,7 @@ fn follow(world: &World, config: OnionConfig, tactic: Tactic) -> Outcome {
 
 impl Tally {
     /// The first hostile relay can only name the one before it. Only the last relay sees the target.
-    fn add(&mut self, [guard, middle, last]: Hostility) {
-        self.requests += 1;
-        self.crossed += usize::from(guard || middle || last);
-        self.named += usize::from(guard);
+    fn add(&mut self, first_crossed: Option<Hostility>, [guard, _, last]: Hostility) { self.requests += 1; self.crossed += usize::from(first_crossed.is_some()); self.named += usize::from(matches!(first_crossed, Some([true, ..])));
         self.linked += usize::from(guard && last);
     }
 

@@ -195,3 +195,18 @@ async fn admit(mut asker: TcpStream, token: String) -> Option<TcpStream> {
     ))
     .then_some(asker)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_first_releases_file_is_read() {
+        let fixture = include_str!("../../orthant/tests/fixtures/v1/status.json");
+        let directions: Directions = serde_json::from_str(fixture).unwrap();
+        assert_eq!(
+            (directions.version, directions.token.len()),
+            (VERSION, TOKEN_LEN)
+        );
+    }
+}

@@ -9,6 +9,7 @@
 
 pub mod descriptor;
 mod host;
+mod lag;
 mod layer;
 mod output;
 mod owner;
@@ -27,6 +28,7 @@ use orthant_wire::{Contact, Peer, TunnelId, WireError};
 
 use crate::host::Host;
 pub use crate::host::{GATEWAYS, HostId};
+pub use crate::lag::Lag;
 pub use crate::layer::{Layer, open_backward, seal_forward};
 use crate::output::Output;
 pub use crate::output::{OnionEvent, Outgoing, Visitor};

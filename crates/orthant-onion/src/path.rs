@@ -19,6 +19,8 @@ const AVOID_FOR: Duration = Duration::from_secs(60);
 const MAX_AVOIDED: usize = 16;
 /// Guards that all stay silent for this long point at our own network.
 const OUTAGE_AFTER: Duration = Duration::from_secs(5);
+/// For this long after an outage, a miss may be the last of a dial that began during it.
+const AFTER_OUTAGE: Duration = Duration::from_secs(2);
 const AGE_EVERY: Duration = Duration::from_secs(3600);
 const STORED_VERSION: u8 = 1;
 
@@ -109,6 +111,7 @@ pub struct Paths {
     avoided_until: BTreeMap<Id, Time>,
     /// When a guard first missed, with none answering since.
     silent_since: Option<Time>,
+    excused_until: Time,
     aged: Time,
 }
 
@@ -130,6 +133,7 @@ impl Paths {
             second_hops: PinnedSet::new(Kind::SecondHops),
             avoided_until: BTreeMap::new(),
             silent_since: None,
+            excused_until: now,
             aged: now,
         }
     }
@@ -221,7 +225,7 @@ impl Paths {
 
     /// Notes that a relay did not answer us directly.
     pub(crate) fn guard_missed(&mut self, now: Time, id: Id) {
-        if self.guards.missed(now, id) {
+        if now >= self.excused_until && self.guards.missed(now, id) {
             self.silent_since.get_or_insert(now);
             self.unreachable(now, id);
         }
@@ -235,6 +239,7 @@ impl Paths {
             .take()
             .is_some_and(|since| now.since(since) >= OUTAGE_AFTER);
         if outage {
+            self.excused_until = now + AFTER_OUTAGE;
             self.avoided_until.clear();
             self.second_hops.forgive_all();
             self.guards.forgive_all();

@@ -35,6 +35,16 @@ enum Stored {
     Enough,
 }
 
+/// Whoever holds one replica can refuse it, and must not make us build circuits all day.
+fn next_retry(last: Duration, reachable: bool) -> Duration {
+    let longest = if reachable {
+        Duration::from_secs(REPUBLISH.start)
+    } else {
+        LONGEST_RETRY
+    };
+    (last * 2).min(longest)
+}
+
 pub(crate) struct Publisher {
     pub(crate) shared: Arc<Shared>,
     pub(crate) host: HostId,
@@ -79,13 +89,7 @@ impl Publisher {
                         .with(|state| state.env.rng.random_range(REPUBLISH))?,
                 )
             } else {
-                // Whoever holds one replica can refuse it, and must not make us build circuits all day.
-                let longest = if outcome.is_ok() {
-                    Duration::from_secs(REPUBLISH.start)
-                } else {
-                    LONGEST_RETRY
-                };
-                retry = (retry * 2).min(longest);
+                retry = next_retry(retry, outcome.is_ok());
                 retry
             };
             // The first failure goes to whoever started the service.
@@ -199,5 +203,23 @@ impl Publisher {
                 }
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_refused_replica_costs_few_publications_a_day() {
+        let publications = |reachable| {
+            let (mut retry, mut elapsed, mut count) = (FIRST_RETRY, Duration::ZERO, 0);
+            while elapsed.as_secs() < 86_400 {
+                retry = next_retry(retry, reachable);
+                (elapsed, count) = (elapsed + retry, count + 1);
+            }
+            count
+        };
+        assert!(publications(true) < 64 && publications(false) > 5000);
     }
 }

@@ -7,6 +7,7 @@ use orthant_routing::{Env, Time};
 use orthant_wire::circuit::{Cell, CircuitId, CircuitMessage, Command, HopHandshake};
 use orthant_wire::{Contact, Peer, TunnelId};
 
+use crate::Lag;
 use crate::layer::{Layer, open_backward, seal_forward};
 use crate::output::Output;
 
@@ -45,6 +46,7 @@ pub(super) struct Circuit {
     layers: Vec<Layer>,
     waiting: Option<Waiting>,
     round_trip: Duration,
+    lag: Lag,
     last_sent: Time,
     last_heard: Time,
     pub(super) started: Time,
@@ -70,6 +72,7 @@ impl Circuit {
             layers: Vec::new(),
             waiting: None,
             round_trip: Duration::ZERO,
+            lag: Lag::default(),
             last_sent: now,
             last_heard: now,
             started: now,
@@ -200,8 +203,12 @@ impl Circuit {
         let origin = open_backward(&mut self.layers, cell).ok()?;
         (origin + 1 == self.layers.len()).then_some(())?;
         self.last_heard = now;
-        self.waiting
-            .take_if(|waiting| matches!(waiting.question, Question::Echo));
+        if let Some(echo) = self
+            .waiting
+            .take_if(|waiting| matches!(waiting.question, Question::Echo))
+        {
+            self.lag.heard(now.since(echo.since), echo.resends > 0);
+        }
         Command::from_cell(cell).ok()
     }
 
@@ -224,13 +231,11 @@ impl Circuit {
             return Err(Dead);
         }
         waiting.resends += 1;
-        // The round trip to a new hop is unknown, and its link may need a handshake too.
-        let patience = if matches!(waiting.question, Question::Handshake(..)) {
-            waiting.resends
-        } else {
-            1
-        };
-        waiting.resend_at = env.now + interval * patience;
+        if waiting.resends == 1 && matches!(waiting.question, Question::Echo) {
+            waiting.since = env.now;
+        }
+        // Ever longer: a queue may have formed, and a new hop's link may need a handshake.
+        waiting.resend_at = env.now + (interval * waiting.resends).min(MAX_RESEND);
         self.repeat(env, out)
     }
 
@@ -239,7 +244,9 @@ impl Circuit {
     }
 
     fn resend_interval(&self) -> Duration {
-        (self.round_trip * 2).clamp(MIN_RESEND, MAX_RESEND)
+        self.lag
+            .patience(self.round_trip)
+            .clamp(MIN_RESEND, MAX_RESEND)
     }
 
     fn wait(&mut self, now: Time, question: Question) {

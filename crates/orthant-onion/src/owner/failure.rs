@@ -85,7 +85,11 @@ impl Owner {
             return;
         };
         let through = self.circuits_where(|circuit| circuit.path[0].id() == lost);
-        if !through.is_empty() {
+        // A link that lapsed while we were frozen says nothing of the guard.
+        if through
+            .iter()
+            .any(|id| !self.circuits[id].was_neglected(env.now))
+        {
             self.paths.guard_missed(env.now, lost);
         }
         for id in through {

@@ -20,6 +20,7 @@ const REFILL_AFTER: Duration = Duration::from_millis(50);
 /// A tunnel starts a second circuit if its first takes twice as long as the last one did, or this.
 const MIN_HEDGE: Duration = Duration::from_millis(300);
 const MAX_BUILDS_AT_ONCE: usize = 3;
+const LONGEST_REFILL_PAUSE: Duration = Duration::from_secs(10);
 const NO_PATH_RETRY: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
@@ -34,13 +35,13 @@ pub(super) struct Pool {
 impl Pool {
     pub(super) fn failed(&mut self, now: Time) {
         self.failures = self.failures.saturating_add(1);
-        self.refill_at = now + pause_after(self.failures) * 4;
+        self.refill_at = now + (pause_after(self.failures) * 4).min(LONGEST_REFILL_PAUSE);
     }
 }
 
-/// The first few retries are immediate; then they slow to one in 2.5 s.
+/// The first few retries are immediate; then they slow to one in 7 s.
 pub(super) fn pause_after(failures: u32) -> Duration {
-    Duration::from_millis(100) * failures.saturating_sub(3).min(25)
+    Duration::from_millis(100) * failures.saturating_sub(3).min(70)
 }
 
 impl Owner {

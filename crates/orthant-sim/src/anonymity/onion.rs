@@ -107,8 +107,10 @@ fn follow(world: &World, config: OnionConfig, tactic: Tactic) -> Outcome {
     for mut sender in world.owners(config) {
         for hour in 0..MONTH {
             let mut first_crossed = None;
- let note = |circuit: Hostility| first_crossed = first_crossed.or(circuit.contains(&true).then_some(circuit));
- if let Some(circuit) = sender.get_through(tactic, false, note) {
+            let note = |circuit: Hostility| {
+                first_crossed = first_crossed.or(circuit.contains(&true).then_some(circuit))
+            };
+            if let Some(circuit) = sender.get_through(tactic, false, note) {
                 for (tally, hours) in [(&mut first, 1), (&mut day, 24), (&mut month, MONTH)] {
                     if hour < hours {
                         tally.add(first_crossed, circuit);
@@ -123,7 +125,10 @@ fn follow(world: &World, config: OnionConfig, tactic: Tactic) -> Outcome {
 
 impl Tally {
     /// The first hostile relay can only name the one before it. Only the last relay sees the target.
-    fn add(&mut self, first_crossed: Option<Hostility>, [guard, _, last]: Hostility) { self.requests += 1; self.crossed += usize::from(first_crossed.is_some()); self.named += usize::from(matches!(first_crossed, Some([true, ..])));
+    fn add(&mut self, first_crossed: Option<Hostility>, [guard, _, last]: Hostility) {
+        self.requests += 1;
+        self.crossed += usize::from(first_crossed.is_some());
+        self.named += usize::from(matches!(first_crossed, Some([true, ..])));
         self.linked += usize::from(guard && last);
     }
 

@@ -42,7 +42,9 @@ impl Machine {
                 .receive(env, from, datagram, &mut self.reassembled)
         {
             self.last_heard = Some(env.now);
-            self.stack.handle_encoded(env, &peer, message);
+            if let Some((to, queue)) = self.stack.handle_in_place(env, &peer, message) {
+                self.links.send(env, &to, message, Class::Flow(queue));
+            }
         }
     }
 

@@ -10,6 +10,7 @@ use orthant_overlay::{
 };
 use orthant_routing::{Env, Profile, Time};
 use orthant_store::{Store, StoreConfig, StoreEvent};
+use orthant_wire::circuit::EncodedCell;
 use orthant_wire::{ClientId, Codec, Contact, Message, Peer, TunnelId};
 
 use crate::Channel;
@@ -146,6 +147,27 @@ impl Stack {
             }
             _ => self.malformed += 1,
         }
+    }
+
+    /// Takes an encoded message from a link. A cell that only crosses this relay is changed in place,
+    /// and the caller sends it to the neighbour that is returned, in the queue that is.
+    pub fn handle_in_place(
+        &mut self,
+        env: &mut Env,
+        from: &Peer,
+        message: &mut [u8],
+    ) -> Option<(Peer, u64)> {
+        if EncodedCell::parse(message).is_none() {
+            self.handle_encoded(env, from, message);
+            return None;
+        }
+        self.show(from, message);
+        self.limits
+            .admit(env, from, MessageClass::Circuit)
+            .then_some(())?;
+        let mut cell = EncodedCell::parse(message)?;
+        let to = self.onion.handle_cell(env, from, &mut cell)?;
+        Some((to, cell.id().0.into()))
     }
 
     fn show(&mut self, from: &Peer, decrypted: &[u8]) {

@@ -6,7 +6,7 @@
 
 use orthant_crypto::{CellKey, Rejected, ReplayWindow, Secret, TransportKeys};
 use orthant_routing::Random;
-use orthant_wire::circuit::{Cell, HEADER_LEN, MAX_HOPS, SLOT_LEN};
+use orthant_wire::circuit::{Cell, CellMut, HEADER_LEN, MAX_HOPS, SLOT_LEN};
 use rand::RngExt;
 
 /// Set in a counter when the cell starts or ends at this hop.
@@ -106,25 +106,37 @@ impl Layer {
 
     /// At a relay: checks and removes our layer of a forward cell. True if the cell is for us.
     pub fn peel(&mut self, cell: &mut Cell) -> Result<bool, Rejected> {
-        let counter = self.receive.counter(&cell.header);
+        self.peel_parts(&mut cell.parts())
+    }
+
+    pub(crate) fn peel_parts(&mut self, cell: &mut CellMut<'_>) -> Result<bool, Rejected> {
+        let counter = self.receive.counter(cell.header);
         self.open(
             counter,
             &cell.header[SLOT_LEN..],
-            &mut cell.body,
-            tag(&cell.header),
+            cell.body,
+            tag(cell.header),
         )?;
         self.window.record((counter & !END).into());
         if counter & END == 0 {
-            cell.header = pop_slot(&cell.header, &self.receive.header_mask(counter));
+            *cell.header = pop_slot(cell.header, &self.receive.header_mask(counter));
         }
         Ok(counter & END != 0)
     }
 
     /// At a relay: adds our layer to a backward cell. One that starts here has a zero header.
     pub fn wrap(&mut self, cell: &mut Cell, starts_here: bool) -> Result<(), Rejected> {
+        self.wrap_parts(&mut cell.parts(), starts_here)
+    }
+
+    pub(crate) fn wrap_parts(
+        &mut self,
+        cell: &mut CellMut<'_>,
+        starts_here: bool,
+    ) -> Result<(), Rejected> {
         let counter = self.next_counter(starts_here)?;
-        let slot = self.send.seal(counter, &cell.header, &mut cell.body);
-        cell.header = push_slot(&slot, &cell.header, &self.send.header_mask(counter));
+        let slot = self.send.seal(counter, cell.header, cell.body);
+        *cell.header = push_slot(&slot, cell.header, &self.send.header_mask(counter));
         Ok(())
     }
 

@@ -23,7 +23,7 @@ use std::collections::BTreeMap;
 
 use orthant_crypto::{Identity, NetworkParams};
 use orthant_routing::{Env, Id, Random, Time};
-use orthant_wire::circuit::{CircuitId, CircuitMessage, Command, Gateway, MAX_HOPS};
+use orthant_wire::circuit::{CircuitId, CircuitMessage, Command, EncodedCell, Gateway, MAX_HOPS};
 use orthant_wire::{Contact, Peer, TunnelId, WireError};
 
 use crate::host::Host;
@@ -210,6 +210,22 @@ impl Onion {
             (Some(_), None) => self.out.dropped += 1,
             (None, _) => {}
         }
+    }
+
+    /// Takes a cell where it lies. If a neighbour is returned, the caller sends it the changed bytes.
+    pub fn handle_cell(
+        &mut self,
+        env: &mut Env,
+        from: &Peer,
+        cell: &mut EncodedCell<'_>,
+    ) -> Option<Peer> {
+        if let Some(relay) = &mut self.relay
+            && let Ok(onward) = relay.pass_on(env, &mut self.out, from, cell)
+        {
+            return onward;
+        }
+        self.handle_message(env, from, cell.to_message());
+        None
     }
 
     /// Ends every circuit that depends on a neighbour who fell silent or left.

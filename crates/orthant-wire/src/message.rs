@@ -13,7 +13,7 @@ const MEMBERSHIP: u8 = 1;
 const ROUTED: u8 = 2;
 const VIEW: u8 = 3;
 const STORE: u8 = 4;
-const CIRCUIT: u8 = 5;
+pub(crate) const CIRCUIT: u8 = 5;
 
 /// One cell's content: a byte that names the family, then that family's message.
 #[derive(Clone, Debug, PartialEq, Eq)]

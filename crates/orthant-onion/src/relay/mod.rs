@@ -1,5 +1,6 @@
 //! A relay's side of other nodes' circuits.
 
+mod cells;
 mod commands;
 mod gateway;
 mod inspect;
@@ -80,8 +81,17 @@ impl Relay {
             CircuitMessage::Created(id, handshake) => {
                 self.created(out, Index::Next(peer, id), handshake)
             }
-            CircuitMessage::Forward(id, cell) => self.forward(env, out, from, id, cell),
-            CircuitMessage::Backward(id, cell) => self.backward(out, Index::Next(peer, id), cell),
+            CircuitMessage::Forward(id, mut cell) => self
+                .forward(env, out, from, id, cell.parts())
+                .map(|onward| {
+                    if let Some((next, id)) = onward {
+                        out.send(&next, CircuitMessage::Forward(id, cell));
+                    }
+                }),
+            CircuitMessage::Backward(id, cell) => self
+                .table
+                .find(Index::Next(peer, id))
+                .and_then(|key| self.send_back(out, key, cell, false)),
             CircuitMessage::Close(id) => self
                 .table
                 .find(Index::Previous(peer, id))
@@ -219,41 +229,6 @@ impl Relay {
         self.answer(out, key, &Command::Extended(answer))
     }
 
-    fn forward(
-        &mut self,
-        env: &mut Env,
-        out: &mut Output,
-        from: &Peer,
-        id: CircuitId,
-        mut cell: Box<Cell>,
-    ) -> Option<()> {
-        let Some(key) = self.table.find(Index::Previous(from.key(), id)) else {
-            return self.notify(env.now, out, from, CircuitMessage::Closed(id));
-        };
-        let hop = self.table.get(key)?;
-        let for_us = hop.layer.peel(&mut cell).ok()?;
-        hop.last_cell = env.now;
-        hop.cells += 1;
-        match &hop.role {
-            _ if for_us => self.obey(env, out, key, Command::from_cell(&cell).ok()?),
-            Role::Middle {
-                next,
-                id,
-                confirmed: true,
-            } => {
-                out.send(next, CircuitMessage::Forward(*id, cell));
-                Some(())
-            }
-            _ => None,
-        }
-    }
-
-    fn backward(&mut self, out: &mut Output, index: Index, cell: Box<Cell>) -> Option<()> {
-        self.table
-            .get(self.table.find(index)?)?
-            .send_back(out, cell, false)
-    }
-
     fn admit_visitor(
         &mut self,
         env: &mut Env,
@@ -283,7 +258,19 @@ impl Relay {
     /// Sends the owner a command from this hop.
     fn answer(&mut self, out: &mut Output, key: HopKey, command: &Command) -> Option<()> {
         let cell = command.to_cell(&mut out.scratch)?;
-        self.table.get(key)?.send_back(out, cell, true)
+        self.send_back(out, key, cell, true)
+    }
+
+    fn send_back(
+        &mut self,
+        out: &mut Output,
+        key: HopKey,
+        mut cell: Box<Cell>,
+        starts_here: bool,
+    ) -> Option<()> {
+        let (previous, id) = self.backward(key, cell.parts(), starts_here)?;
+        out.send(&previous, CircuitMessage::Backward(id, cell));
+        Some(())
     }
 
     /// Tells a neighbour that it sent into the void, and counts what it sent as dropped.
@@ -307,7 +294,7 @@ impl Relay {
                 confirmed: false, ..
             }) => self.answer(out, key, &Command::ExtendFailed),
             Some(Role::Visiting { .. }) => self.answer(out, key, &Command::Detached),
-            _ => Some(self.close(out, key, true)),
+            _ => return self.close(out, key, true),
         };
     }
 
@@ -329,19 +316,5 @@ impl Relay {
                 }
             }
         }
-    }
-}
-
-impl Hop {
-    fn send_back(
-        &mut self,
-        out: &mut Output,
-        mut cell: Box<Cell>,
-        starts_here: bool,
-    ) -> Option<()> {
-        self.layer.wrap(&mut cell, starts_here).ok()?;
-        self.cells += 1;
-        out.send(&self.previous, CircuitMessage::Backward(self.id, cell));
-        Some(())
     }
 }

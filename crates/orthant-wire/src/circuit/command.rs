@@ -52,7 +52,12 @@ impl Command {
 
     /// The command in a decrypted cell.
     pub fn from_cell(cell: &Cell) -> Result<Self, WireError> {
-        let mut reader = Reader::new(&cell.body);
+        Self::from_body(&cell.body)
+    }
+
+    /// The command in a decrypted cell's body.
+    pub fn from_body(body: &[u8; BODY_LEN]) -> Result<Self, WireError> {
+        let mut reader = Reader::new(body);
         let command = Self::decode(reader.prefixed(BODY_LEN, "command")?)?;
         if reader
             .rest(BODY_LEN, "padding")?

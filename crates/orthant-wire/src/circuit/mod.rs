@@ -2,9 +2,12 @@
 
 mod command;
 mod descriptor;
+mod in_place;
 
 pub use command::Command;
 pub use descriptor::{Descriptor, Gateway, GatewayList, MAX_AUTHORISED, MAX_GATEWAYS, SealedKey};
+use in_place::{BACKWARD, FORWARD};
+pub use in_place::{CellMut, EncodedCell};
 
 use crate::{Codec, MAX_MESSAGE, MAX_PAYLOAD, Reader, WireError, Writer};
 
@@ -73,10 +76,16 @@ impl Codec for CircuitMessage {
         match self {
             Self::Create(id, handshake) => writer.u8(1).u32(id.0).bytes(handshake),
             Self::Created(id, handshake) => writer.u8(2).u32(id.0).bytes(handshake),
-            Self::Forward(id, cell) => writer.u8(3).u32(id.0).bytes(&cell.header).bytes(&cell.body),
-            Self::Backward(id, cell) => {
-                writer.u8(4).u32(id.0).bytes(&cell.header).bytes(&cell.body)
-            }
+            Self::Forward(id, cell) => writer
+                .u8(FORWARD)
+                .u32(id.0)
+                .bytes(&cell.header)
+                .bytes(&cell.body),
+            Self::Backward(id, cell) => writer
+                .u8(BACKWARD)
+                .u32(id.0)
+                .bytes(&cell.header)
+                .bytes(&cell.body),
             Self::Close(id) => writer.u8(5).u32(id.0),
             Self::Closed(id) => writer.u8(6).u32(id.0),
             Self::ToGateway(flow, token, payload) => {
@@ -91,8 +100,8 @@ impl Codec for CircuitMessage {
         Ok(match reader.u8("circuit kind")? {
             1 => Self::Create(circuit_id(reader)?, reader.array("handshake")?),
             2 => Self::Created(circuit_id(reader)?, reader.array("handshake")?),
-            3 => Self::Forward(circuit_id(reader)?, cell(reader)?),
-            4 => Self::Backward(circuit_id(reader)?, cell(reader)?),
+            FORWARD => Self::Forward(circuit_id(reader)?, cell(reader)?),
+            BACKWARD => Self::Backward(circuit_id(reader)?, cell(reader)?),
             5 => Self::Close(circuit_id(reader)?),
             6 => Self::Closed(circuit_id(reader)?),
             7 => Self::ToGateway(flow_id(reader)?, reader.array("token")?, payload(reader)?),

@@ -20,6 +20,7 @@ use crate::{Load, ROUND};
 
 const TIMERS_EVERY: Duration = Duration::from_millis(50);
 const RESEND_AFTER: Duration = Duration::from_millis(200);
+const LAST_PING_WITHIN: Duration = Duration::from_millis(350);
 const HANDSHAKE_EVERY: Duration = Duration::from_millis(1);
 
 pub struct Crowd {
@@ -87,6 +88,7 @@ impl Crowd {
             let pair = circuit % pairs;
             crowd.build(2 * pair, CircuitId(circuit as u32), &next_hops[pair]);
         }
+        crowd.rest();
         crowd
     }
 
@@ -260,8 +262,11 @@ impl Load for Crowd {
         cells
     }
 
-    fn tend(&mut self) {
-        while self.receive() {}
+    fn rest(&mut self) {
+        let start = Instant::now();
+        while start.elapsed() < LAST_PING_WITHIN {
+            self.receive();
+        }
         self.heard.clear();
     }
 }

@@ -15,8 +15,8 @@ use crate::bare::BareLoad;
 use crate::crowd::Crowd;
 use crate::process::Process;
 
-/// Cells sent before waiting for them to come out again.
-const ROUND: usize = 128;
+/// Cells sent before waiting for them to come out again: enough that the process never waits between.
+const ROUND: usize = 512;
 /// Each case runs for this long in each of [`TURNS`], and the median counts.
 const SPAN: Duration = Duration::from_millis(600);
 const TURNS: usize = 5;
@@ -26,8 +26,8 @@ trait Load {
     /// Sends [`ROUND`] cells in bursts of `burst`, and returns how many came out.
     fn round(&mut self, burst: usize) -> usize;
 
-    /// Keeps its connections alive while another case runs.
-    fn tend(&mut self) {}
+    /// Answers the process until its links are quiet, so that they survive the other cases' turns.
+    fn rest(&mut self) {}
 }
 
 struct Case {
@@ -68,6 +68,7 @@ impl Case {
         );
         self.micros_per_cell
             .push((self.process.cpu() - cpu).as_secs_f64() * 1e6 / cells as f64);
+        self.load.rest();
     }
 
     fn report(&mut self, burst: usize) {
@@ -115,10 +116,7 @@ fn compare() {
     );
     for burst in [32, 1] {
         for _ in 0..TURNS {
-            for index in 0..cases.len() {
-                cases.iter_mut().for_each(|case| case.load.tend());
-                cases[index].measure(burst);
-            }
+            cases.iter_mut().for_each(|case| case.measure(burst));
         }
         cases.iter_mut().rev().for_each(|case| case.report(burst));
     }

@@ -66,6 +66,9 @@ pub(crate) struct Link {
     pub waiting: VecDeque<(Time, Parcel)>,
     pub held: Vec<Held>,
 
+    /// Whether a relay was reported silent and has not been heard since. Messages then wait for a
+    /// handshake, whose datagrams are far smaller than theirs.
+    pub is_lost: bool,
     pub watchdog: Watchdog,
     pub path: PathSize,
     pub answers: TokenBucket,
@@ -98,6 +101,7 @@ impl Link {
             rekey_at: None,
             waiting: VecDeque::new(),
             held: Vec::new(),
+            is_lost: false,
             watchdog: Watchdog::new(),
             path: PathSize::default(),
             answers: ANSWERS.bucket(env.now),
@@ -126,7 +130,7 @@ impl Link {
         self.sessions
             .iter()
             .rposition(|session| !session.standby)
-            .filter(|&at| self.sessions[at].can_send(now))
+            .filter(|&at| !self.is_lost && self.sessions[at].can_send(now))
     }
 
     /// Seals a message into one datagram of `len` bytes or, if that is too large for the path, two.

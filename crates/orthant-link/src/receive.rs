@@ -104,9 +104,13 @@ impl Links {
             .full_received
             .wrapping_add((len == FULL_DATAGRAM).into());
         let has_moved = is_newest && link.address != Some(from);
+        let was_lost = std::mem::take(&mut link.is_lost);
         if link.watchdog.hear() {
             self.release_held(slot, |_| true);
             self.table.reschedule(slot);
+        }
+        if was_lost {
+            self.flush_waiting(env, slot);
         }
 
         let frame = Frame::parse(cell).map_err(|_| DropCause::Invalid)?;

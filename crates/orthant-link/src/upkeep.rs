@@ -50,6 +50,7 @@ impl Links {
         let link = &mut self.table[slot];
         link.sessions.reserve_exact(1);
         link.sessions.push(session);
+        link.is_lost = false;
         (link.address, link.challenge, link.last_heard) = (Some(address), None, env.now);
 
         let initiated = link.send_finish(env.now, &mut self.outbox);
@@ -112,6 +113,7 @@ impl Links {
         let misses = link.watchdog.expire();
         if misses >= MISSES_TO_REPORT {
             link.watchdog.rest();
+            link.is_lost = link.to_dial.is_some();
             let peer = link.peer.clone();
             self.release_held(slot, |_| true);
             return self.emit(LinkEvent::Unresponsive(peer));

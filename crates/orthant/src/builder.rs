@@ -99,10 +99,18 @@ impl Builder {
             _ if node.shared().look(|state| state.is_silent_since(since))? => {
                 Err(network_unreachable())
             }
-            _ => Err(Error::new(
-                ErrorKind::Timeout,
-                format!("timed out after {patience:?} while joining the network"),
-            )),
+            _ => {
+                let lacks = node
+                    .status()
+                    .waiting_for
+                    .unwrap_or_else(|| "it to settle".into());
+                Err(Error::new(
+                    ErrorKind::Timeout,
+                    format!(
+                        "timed out after {patience:?} while joining the network, waiting for {lacks}"
+                    ),
+                ))
+            }
         }
     }
 

@@ -73,7 +73,10 @@ pub(crate) fn own_contact(
     Ok(contact)
 }
 
-fn snapshot(state: &State) -> Option<(Arc<StateDir>, Vec<(&'static str, Vec<u8>)>)> {
+/// A cache's name and contents.
+type Cache = (&'static str, Vec<u8>);
+
+fn snapshot(state: &State) -> Option<(Arc<StateDir>, Vec<Cache>)> {
     let stack = &state.machine.stack;
     let view = stack.overlay.view();
     let peers: Vec<Contact> = view

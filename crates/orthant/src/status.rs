@@ -207,6 +207,12 @@ impl State {
             || (!stack.overlay.is_ready() && self.machine.last_heard.is_none())
         {
             "an answer from any relay of the network file, or any remembered peer"
+        } else if stack
+            .overlay
+            .membership()
+            .is_some_and(|membership| !membership.is_ready())
+        {
+            "its place among the relays"
         } else if !stack.overlay.is_ready() {
             "the list of relays"
         } else if !self.is_ready() {

@@ -19,7 +19,8 @@ fn a_silent_peer_is_reported_within_about_a_second_and_may_return() {
         for round in 1..=2 {
             net.send_to(0, &net.peer(1), b"anyone?", class);
             net.run(ms(800));
-            assert_eq!(net.events(0).len(), round - 1);
+            // A later message joins a dial that is already failing, and may be reported sooner.
+            assert!(round > 1 || net.events(0).is_empty());
             net.run(ms(200));
             assert_eq!(net.events(0), vec![silent.clone(); round]);
         }
@@ -263,4 +264,19 @@ fn the_wall_clock_does_not_matter() {
         net.stream(0, &net.peer(1), number..number + 1, ms(10));
     }
     assert_eq!(net.numbers(1), [0, 1, 2]);
+}
+
+#[test]
+fn a_silent_relay_is_sent_no_more_cells_until_it_is_heard() {
+    let mut net = Net::linked(1);
+    net.nodes[1].up = false;
+    net.send(0, 1, b"anyone?");
+    net.run(secs(1));
+    net.capture.clear();
+    net.send(0, 1, b"kept");
+    net.run(secs(1));
+    assert_eq!(net.captured(INITIATION).len(), net.capture.len());
+    net.nodes[1].up = true;
+    net.run(secs(2));
+    assert_eq!(net.nodes[1].inbox.last().unwrap().1, b"kept");
 }

@@ -159,7 +159,10 @@ impl Machine {
         let builder = Node::builder(network.clone())
             .relay(addresses[0])
             .config(config.with_advertise(addresses));
-        let relay = self.start(builder).await.unwrap();
+        let relay = self
+            .start(builder)
+            .await
+            .unwrap_or_else(|error| panic!("{:?}: {error}", self.addresses()));
         apps::answer(relay.listen().unwrap());
         relay
     }

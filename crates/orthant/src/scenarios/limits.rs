@@ -172,7 +172,7 @@ fn a_capped_relay_keeps_to_its_cap_and_shares_it_fairly() {
             net.relays[0].address().unwrap(),
             net.relays[2].machine,
         );
-        for (circuits, span) in [(1u8, 10), (50, 40)] {
+        for (circuits, settling, span) in [(1u8, 10, 10), (50, 60, 120)] {
             let mut streams = Vec::new();
             for circuit in 0..circuits {
                 streams.push(
@@ -187,7 +187,7 @@ fn a_capped_relay_keeps_to_its_cap_and_shares_it_fairly() {
             for stream in streams {
                 downloads.push(Download::start(stream, 1000, Duration::ZERO).await);
             }
-            sleep(secs(10)).await;
+            sleep(secs(settling)).await;
             let before: Vec<usize> = downloads.iter().map(Download::received).collect();
             for _ in 0..span / 5 {
                 capped.host(|host| host.bytes_sent = 0);

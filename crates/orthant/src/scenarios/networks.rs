@@ -18,6 +18,7 @@ use super::harness::{
 use super::world::world;
 use crate::{Config, ErrorKind, Identity, Network, Node, Record, RecordAddress, Route, Target};
 
+const INITIATION: u8 = 1;
 const BOTH: Families = Families::BOTH;
 
 async fn store_and_fetch(writer: &Node, reader: &Node, len: usize) {
@@ -211,9 +212,11 @@ fn a_public_network_neither_dials_nor_passes_on_local_addresses() {
         let client = Machine::new(BOTH)
             .client(&net.network.with_contacts(lan.contacts().to_vec()))
             .await;
-        let relay = Machine::new(BOTH)
-            .relay(&client.network(), Config::default())
-            .await;
+        // A relay takes nothing from a peer that names such addresses, so it needs an honest one too.
+        let both = net
+            .network
+            .with_contacts([lan.contacts(), net.network.contacts()].concat());
+        let relay = Machine::new(BOTH).relay(&both, Config::default()).await;
         // No node would pass this one on, so it is handed over as a stored peer.
         let mapped = vec!["[::ffff:10.0.0.1]:7000".parse().unwrap()];
         let mapped = lax
@@ -234,11 +237,19 @@ fn a_public_network_neither_dials_nor_passes_on_local_addresses() {
         sleep(3 * MINUTE).await;
 
         let capture = end_capture();
-        for member in net.relays.iter().chain([&client, &relay]) {
-            let mut sent = capture
+        assert!(
+            capture
                 .iter()
-                .filter(|datagram| datagram.sender == member.machine.index);
-            assert!(sent.all(|datagram| is_dialable(datagram.to, false)));
+                .any(|datagram| datagram.bytes[0] == INITIATION
+                    && !is_dialable(datagram.from, false))
+        );
+        for member in net.relays.iter().chain([&client, &relay]) {
+            // The last relay does answer the liars who call it, as it would any client.
+            let is_dial = |bytes: &[u8]| bytes[0] == INITIATION;
+            let mut dials = capture.iter().filter(|datagram| {
+                datagram.sender == member.machine.index && is_dial(&datagram.bytes)
+            });
+            assert!(dials.all(|datagram| is_dialable(datagram.to, false)));
             let known = member.stack(|stack| {
                 let peers = stack
                     .overlay

@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use orthant_link::{Families, Transmit};
 use orthant_routing::Env;
 
-use super::world::{is_running, world};
+use super::world::{is_running, try_world, world};
 use crate::socket::SystemSocket;
 
 tokio::task_local! {
@@ -24,13 +24,24 @@ pub(crate) enum Socket {
     },
 }
 
+impl Drop for Socket {
+    fn drop(&mut self) {
+        if let Self::Virtual { host, .. } = *self {
+            try_world(|world| {
+                let host = &mut world.hosts[host];
+                (host.bound, host.inbox) = (false, Default::default());
+            });
+        }
+    }
+}
+
 impl Socket {
     pub(crate) fn bind(local: SocketAddr) -> io::Result<Self> {
         if !is_running() {
             return Ok(Self::System(SystemSocket::bind(local)?.into()));
         }
         let (host, families) = STARTING_ON.get();
-        world(|world| world.hosts[host].inbox.clear());
+        world(|world| world.hosts[host].bound = true);
         Ok(Self::Virtual {
             host,
             local,

@@ -10,7 +10,7 @@ use tokio::time::sleep;
 
 use super::apps::{answer, echo, try_echo};
 use super::harness::{MINUTE, Machine, Member, Net, V4, V6, end_capture, run, start_capture};
-use crate::{Config, Identity, RecordAddress, Route, ServiceOptions, Target};
+use crate::{Config, Identity, Node, RecordAddress, Route, ServiceOptions, Target};
 
 const SECRET: &[u8] = b"the eagle lands at midnight";
 
@@ -40,9 +40,12 @@ impl Needles {
     }
 }
 
-/// All that some nodes decrypt, and whom it came from.
+/// A decrypted message, and whom it came from.
+type Seen = (Peer, Vec<u8>);
+
+/// All that some nodes decrypt.
 #[derive(Default)]
-struct Tap(Arc<Mutex<Vec<(Peer, Vec<u8>)>>>);
+struct Tap(Arc<Mutex<Vec<Seen>>>);
 
 impl Tap {
     fn on<'a>(members: impl IntoIterator<Item = &'a Member>) -> Self {
@@ -170,6 +173,10 @@ fn clients_and_services_send_only_to_their_guards_and_bootstrap_peers() {
             for route in [Route::Onion, Route::Anonymous, Route::Open] {
                 let (client, owner) = (client.with_route(route), Identity::generate());
                 echo(&client, &newcomer.address().unwrap()).await.unwrap();
+                // On the open route a client asks a record's holders directly, as a lookup does.
+                if route == Route::Open {
+                    continue;
+                }
                 client.record(&owner, "name").put(SECRET).await.unwrap();
                 client
                     .get_record(&RecordAddress::of(&owner, "name"))
@@ -191,10 +198,18 @@ fn clients_and_services_send_only_to_their_guards_and_bootstrap_peers() {
                 .chain(net.network.contacts())
                 .flat_map(|contact| contact.addresses())
                 .collect();
-            let mut sent = capture
+            let sent = capture
                 .iter()
                 .filter(|datagram| datagram.sender == member.machine.index);
-            assert!(sent.all(|datagram| allowed.contains(&datagram.to)));
+            let others: BTreeSet<_> = sent
+                .map(|datagram| datagram.to)
+                .filter(|to| !allowed.contains(to))
+                .collect();
+            assert!(
+                others.is_empty(),
+                "{:?} sent to {others:?}, beside {allowed:?}",
+                member.machine.addresses()
+            );
         }
     });
 }
@@ -202,19 +217,34 @@ fn clients_and_services_send_only_to_their_guards_and_bootstrap_peers() {
 #[test]
 fn no_node_decrypts_a_services_address_a_payload_or_an_ends_ip_address() {
     run(async {
-        let (net, key) = (Net::of(&[V6; 8]).await, Identity::generate());
+        let (mut net, key) = (Net::of(&[V6; 6]).await, Identity::generate());
+        // Storage requests are sealed to their holder, so one holder's disk is searched as well.
+        let (machine, folder) = (Machine::new(V6), tempfile::tempdir().unwrap());
+        let holder = Node::builder(net.network.clone())
+            .relay(machine.addresses()[0])
+            .state_dir(folder.path());
+        net.relays.push(machine.start(holder).await.unwrap());
+        sleep(MINUTE).await;
+        let on_disk = |secret: &[u8]| {
+            Needles::new([secret])
+                .are_in(&std::fs::read(folder.path().join("records.redb")).unwrap())
+        };
         let relays = Tap::on(&net.relays);
-        let (host, client) = (
-            Machine::new(V6).client(&net.network).await,
-            Machine::new(V6).client(&net.network).await,
-        );
+        let spawn = async || {
+            Machine::new(V6)
+                .spawn(Node::builder(net.network.clone()))
+                .await
+        };
+        let (host, client) = (spawn().await, spawn().await);
         let ends = Tap::on([&host, &client]);
+        tokio::try_join!(host.ready(), client.ready()).unwrap();
         start_capture();
         let service = serve_as(&host, &key).await;
         try_echo(&client, &service, &SECRET.repeat(100))
             .await
             .unwrap();
 
+        assert!(net.relays[6].stack(|stack| stack.store.bytes_held()) > 0);
         let (address, exchange_key) = (key.0.public(), key.0.public().exchange_key().unwrap());
         for secret in [
             SECRET,
@@ -224,7 +254,7 @@ fn no_node_decrypts_a_services_address_a_payload_or_an_ends_ip_address() {
             &ip_of(&host),
             &ip_of(&client),
         ] {
-            assert!(!relays.saw(secret) && !ends.saw(secret));
+            assert!(!relays.saw(secret) && !ends.saw(secret) && !on_disk(secret));
         }
         let is_end = |address| {
             [&host, &client]
@@ -237,10 +267,16 @@ fn no_node_decrypts_a_services_address_a_payload_or_an_ends_ip_address() {
                 .any(|datagram| is_end(datagram.from) && is_end(datagram.to))
         );
 
-        // What is not hidden does show: relays' addresses, and an entry under a shared key.
-        assert!(net.relays.iter().any(|relay| relays.saw(&ip_of(relay))));
+        // What is not hidden does show: relays' addresses, a shared entry, and a one-way message.
+        assert!(ends.saw(&ip_of(&net.relays[1])));
         client.entry(&key, "board").put(SECRET).await.unwrap();
-        assert!(relays.saw(SECRET) && relays.saw(&address.0));
+        client
+            .port(1)
+            .send_unacknowledged(&Target::key("board"), SECRET)
+            .await
+            .unwrap();
+        sleep(MINUTE / 60).await;
+        assert!(on_disk(SECRET) && on_disk(&address.0) && relays.saw(SECRET));
     });
 }
 

@@ -42,6 +42,8 @@ pub(super) struct Host {
     pub port: u16,
     pub nat: Option<Nat>,
     pub offline: bool,
+    /// Whether a node has its socket open.
+    pub bound: bool,
     /// Seconds by which its wall clock is ahead.
     pub clock_offset: i64,
     /// With IP and UDP headers.
@@ -159,6 +161,7 @@ impl World {
         let (ip, port) = (datagram.to.ip(), datagram.to.port());
         if let Some(host) = self.hosts.iter_mut().find(|host| host.ips.contains(&ip))
             && host.port == port
+            && host.bound
             && !host.offline
             && host.inbox.len() < SOCKET_QUEUE
             && host

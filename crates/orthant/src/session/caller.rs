@@ -6,6 +6,7 @@ use std::time::Duration;
 use orthant_crypto::{Identity, PublicKey};
 use orthant_node::Channel;
 use orthant_node::envelope::Call;
+use orthant_onion::Lag;
 use orthant_routing::Time;
 use orthant_wire::session::{Header, Kind, SessionName, Welcome};
 use tokio::sync::Notify;
@@ -62,6 +63,8 @@ pub(super) struct Caller {
     /// When we last sent or pinged with nothing heard since.
     unanswered: Option<Time>,
     pings: u32,
+    first_ping: Option<Time>,
+    lag: Lag,
     /// Tells the dialling task that [`Progress`] changed.
     pub(super) changed: Arc<Notify>,
 }
@@ -80,6 +83,8 @@ impl Caller {
             last_heard: now,
             unanswered: None,
             pings: 0,
+            first_ping: None,
+            lag: Lag::default(),
             changed: Arc::default(),
         }
     }
@@ -180,12 +185,26 @@ impl Caller {
             .filter(|path| path.channel == channel)
             .and_then(|path| path.open(header, datagram))
         {
-            (self.last_heard, self.unanswered, self.pings) = (io.env.now, None, 0);
+            self.heard(io);
             if let Content::Quic(datagram) = content {
                 quic.receive(io.instant(), datagram);
             }
         }
         Ok(())
+    }
+
+    /// The current path lives, so those that raced to replace it are not needed.
+    fn heard(&mut self, io: &mut Io<'_>) {
+        let (now, first_ping) = (io.env.now, self.first_ping.take());
+        if let Some(since) = first_ping.or(self.unanswered) {
+            self.lag.heard(now.since(since), first_ping.is_some());
+        }
+        (self.last_heard, self.unanswered, self.pings) = (now, None, 0);
+        if !self.aged {
+            for calling in self.calls.drain(..) {
+                io.stack.close(io.env, calling.channel);
+            }
+        }
     }
 
     fn welcomed(
@@ -235,6 +254,7 @@ impl Caller {
         let now = io.env.now;
         (self.answered, self.aged, self.retire_at) = (true, false, now + PATH_LIFE);
         (self.last_heard, self.unanswered, self.pings) = (now, Some(now), 0);
+        self.first_ping = None;
         Ok(())
     }
 
@@ -279,9 +299,13 @@ impl Caller {
         let Some(path) = &mut self.current else {
             return resend_at;
         };
-        let patience = (quic.round_trip() * 2).clamp(MIN_PATIENCE, MAX_PATIENCE);
+        let patience = self
+            .lag
+            .patience(quic.round_trip())
+            .clamp(MIN_PATIENCE, MAX_PATIENCE);
         if self.unanswered.is_some_and(|since| since + patience <= now) {
             path.send(io, PING);
+            self.first_ping.get_or_insert(now);
             (self.unanswered, self.pings) = (Some(now), self.pings.saturating_add(1));
             if self.pings == PINGS + 1 {
                 self.changed.notify_one();

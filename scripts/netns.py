@@ -249,8 +249,7 @@ def reach(lab: Lab) -> str:
     require(not relay.is_ready(10), "it is ready, or has ended")
     require("cannot reach this relay" in relay.log.read_text(), "it does not say so")
     require(status(lab, host)["reachable"] is False, "its status does not say so")
-    founder = json.loads(lab.run(host, "status", "--json", "--state", "relay1"))
-    require(founder["relays_known"] == 4, "the founder lists it")
+    require(status(lab, lab.hosts[0])["relays_known"] == 4, "the founder lists it")
 
     gateway.keep_ports(forwarded=PORT)
     start = time.monotonic()

@@ -88,7 +88,7 @@ class Lab(contextlib.ExitStack):
         super().__init__()
         self.binary = str(binary)
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
-        self.hosts = 0
+        self.hosts: list[Host] = []
         self.logs: list[Path] = []
         self.router = Host(self, 0)
         self.router.forward()
@@ -98,8 +98,9 @@ class Lab(contextlib.ExitStack):
 
         IPv6 is switched off without "6", unless "u" asks for it with no route.
         """
-        self.hosts += 1
-        host, router, n = Host(self, self.hosts), router or self.router, self.hosts
+        n = len(self.hosts) + 1
+        host, router = Host(self, n), router or self.router
+        self.hosts.append(host)
         # With one segment to a packet, filters see datagrams as a cable carries them.
         router.sh(
             f"ip link add to{n} gso_max_segs 1 type veth"

@@ -158,7 +158,7 @@ impl<'a> Field<'a> {
             .filter(|number| range.contains(number))
             .ok_or_else(|| {
                 self.flaw(&format!(
-                    "must be a whole number from {} to {}",
+                    "must be a whole number from {} to {}, without quotes",
                     range.start(),
                     range.end()
                 ))

@@ -67,7 +67,7 @@ fn table_sizes<'a>(members: impl Iterator<Item = &'a Member>) -> [usize; 7] {
 async fn churn(rounds: usize, round: Duration, streams: usize) {
     let mut net = Net::new(7).await;
     let ((host, service), regular) = (net.service().await, net.client().await);
-    let mut history = Vec::new();
+    let (mut history, mut first_guards) = (Vec::new(), None);
     for number in 0..rounds {
         let visitor = net.client().await;
         echo(&visitor, &net.relays[0].address().unwrap())
@@ -82,8 +82,11 @@ async fn churn(rounds: usize, round: Duration, streams: usize) {
             requests.join_all().await;
         }
         visitor.kill();
-        // Guards are capped and slow to be replaced, by design, so the two first ones stay.
-        let guards = [host.guards()[0], regular.guards()[0]];
+        // The guards in use never die, so others' deaths must not cost them their place.
+        let guards = *first_guards.get_or_insert_with(|| [host.guards()[0], regular.guards()[0]]);
+        for (member, (guard, kind)) in [&host, &regular].iter().zip(guards.iter().zip(["host", "client"])) {
+            assert!(member.guards().contains(guard), "the {kind} dropped its guard in round {number}");
+        }
         let leaver = (1..net.relays.len()).find(|&index| !guards.contains(&net.relays[index].id()));
         net.relays.remove(leaver.unwrap()).kill();
         net.add_relay(V4, Config::default()).await;

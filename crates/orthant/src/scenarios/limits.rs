@@ -84,7 +84,10 @@ async fn churn(rounds: usize, round: Duration, streams: usize) {
         }
         visitor.kill();
         // Guards are capped and slow to be replaced, by design, so the two in use stay.
-        let guards: Vec<_> = [&host, &regular].iter().filter_map(|end| end.guards().first().copied()).collect();
+        let guards: Vec<_> = [&host, &regular]
+            .iter()
+            .filter_map(|end| end.guards().first().copied())
+            .collect();
         guards_used.extend(guards.iter().copied().enumerate());
         let leaver = (1..net.relays.len()).find(|&index| !guards.contains(&net.relays[index].id()));
         net.relays.remove(leaver.unwrap()).kill();
@@ -99,7 +102,10 @@ async fn churn(rounds: usize, round: Duration, streams: usize) {
             ));
         }
     }
-    println!("guards that the host and the regular client used: {}", guards_used.len());
+    println!(
+        "guards that the host and the regular client used: {}",
+        guards_used.len()
+    );
     let quarters: Vec<_> = history.chunks(rounds / 4).collect();
     for (table, name) in TABLES.iter().enumerate() {
         let peak = |quarter: usize| {

@@ -1,5 +1,7 @@
 //! The node's UDP socket, with segmentation offload in both directions.
 
+mod readable;
+
 use std::io::{self, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::pin::Pin;
@@ -11,9 +13,9 @@ use std::time::Duration;
 use orthant_link::{Families, Transmit};
 use quinn_udp::{RecvMeta, UdpSocketState};
 use socket2::{Domain, Protocol, Type};
-use tokio::io::Interest;
-use tokio::net::UdpSocket;
 use tokio::time::Sleep;
+
+use self::readable::Readable;
 
 /// The most that the kernel coalesces into one read.
 const READ_LEN: usize = 1 << 16;
@@ -36,7 +38,7 @@ pub(crate) use crate::scenarios::Socket;
 
 /// A UDP socket that neither blocks nor fails once it is bound.
 pub(crate) struct SystemSocket {
-    io: UdpSocket,
+    io: Readable,
     offload: UdpSocketState,
     local: SocketAddr,
     families: Families,
@@ -58,11 +60,11 @@ impl SystemSocket {
         enlarge(|bytes| socket.set_send_buffer_size(bytes));
         socket.set_nonblocking(true)?;
 
-        let io = UdpSocket::from_std(socket.into())?;
+        let io = std::net::UdpSocket::from(socket);
         Ok(Self {
             offload: UdpSocketState::new((&io).into())?,
             local: io.local_addr()?,
-            io,
+            io: Readable::new(io)?,
             families: Families {
                 v4: address.is_ipv4() || dual_stack,
                 v6: address.is_ipv6(),
@@ -137,10 +139,10 @@ impl SystemSocket {
         meta: &mut [RecvMeta],
     ) -> Poll<io::Result<usize>> {
         loop {
-            ready!(self.io.poll_recv_ready(cx))?;
+            ready!(self.io.poll_ready(cx))?;
             let mut reads = 0;
-            let result = self.io.try_io(Interest::READABLE, || {
-                reads = self.offload.recv((&self.io).into(), buffers, meta)?;
+            let result = self.io.try_read(|| {
+                reads = self.offload.recv(self.io.raw(), buffers, meta)?;
                 // A short `recvmmsg` has emptied the queue: saying so spares a call that finds nothing.
                 if cfg!(target_os = "linux") && reads < buffers.len() {
                     return Err(io::ErrorKind::WouldBlock.into());
@@ -190,7 +192,7 @@ impl SystemSocket {
                     segment_size,
                     src_ip,
                 };
-                self.offload.try_send((&self.io).into(), &packet)
+                self.offload.try_send(self.io.raw(), &packet)
             },
         );
     }

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use clap::{Args, Subcommand, ValueEnum};
 use indicatif::{ProgressBar, ProgressStyle};
 use orthant_sim::{
-    Profile, Progress, Report, Setup, SimError, anonymity, churn, compare, droppers, eclipse,
-    lookup, partition, resilience, storage,
+    Profile, Progress, Report, Setup, SimError, anonymity, attacks, churn, compare, droppers,
+    eclipse, lookup, partition, resilience, storage,
 };
 
 use crate::failure::{Failure, Outcome};
@@ -176,6 +176,12 @@ enum Scenario {
         #[arg(long)]
         fresh_epochs: bool,
     },
+    /// Droppers, active anonymity and eclipse in turn on one network, which is quicker than apart
+    Attacks {
+        /// Shares of nodes that are hostile
+        #[arg(long, value_name = "SHARES", value_delimiter = ',', default_values_t = attacks::Options::default().hostile)]
+        hostile: Vec<f64>,
+    },
     /// Other overlays beside HyCube, with the same IDs, latencies, failures and routes
     Compare {
         /// Overlays to run
@@ -318,6 +324,10 @@ impl Scenario {
                     fresh_epochs,
                 };
                 anonymity::run(setup(anonymity::DEFAULT_NODES), &options, progress)
+            }
+            Self::Attacks { hostile } => {
+                let options = attacks::Options { hostile };
+                attacks::run(setup(attacks::DEFAULT_NODES), &options, progress)
             }
             Self::Compare {
                 geometry,

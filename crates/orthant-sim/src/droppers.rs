@@ -1,7 +1,6 @@
 //! How many messages get past colluding relays that lie about peers and drop all that they should carry.
 
 use orthant_overlay::{Overlay, OverlayEvent, Privacy, SendSpec};
-use orthant_wire::Message;
 
 pub use crate::hostile::DEFAULT_NODES;
 use crate::hostile::{self, Agent};
@@ -39,42 +38,14 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
     check("routes", options.routes, 1..=200_000)?;
     let mut rows = Vec::new();
     for &share in &options.hostile {
-        let drops_all = |message: &Message| matches!(message, Message::Routed(_));
-        let (mut network, hostile) = hostile::overlays(
-            setup,
-            &hostile::config(setup.profile),
-            share,
-            drops_all,
-            progress,
-        );
-        let honest = hostile::honest(&hostile);
-        let most = MAX_ROUTES_PER_NODE * honest.iter().filter(|&&honest| honest).count();
-        let pairs = network
-            .population()
-            .pairs(&honest, options.routes.min(most));
+        let config = hostile::config(setup.profile);
+        let (mut network, hostile) =
+            hostile::overlays(setup, &config, share, hostile::all_routed, progress);
         progress.report("routing", 0, 1);
-        let needed = tries_needed(
-            &mut network,
-            &pairs,
-            options.tries.iter().copied().max().unwrap_or(1),
-        );
-        for &tries in &options.tries {
-            let [open, anonymous] =
-                [&needed[..pairs.len()], &needed[pairs.len()..]].map(|needed| {
-                    ratio(
-                        needed
-                            .iter()
-                            .flatten()
-                            .filter(|&&needed| needed <= tries)
-                            .count(),
-                        pairs.len(),
-                    )
-                });
+        for (tries, [open, anonymous]) in measure(&mut network, &hostile, options) {
+            let row = Row::default().with("hostile", share).with("tries", tries);
             rows.push(
-                Row::default()
-                    .with("hostile", share)
-                    .with("tries", tries)
-                    .with("delivered", open)
+                row.with("delivered", open)
                     .with("delivered_anonymous", anonymous),
             );
         }
@@ -90,6 +61,34 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
         rows,
         plot,
     })
+}
+
+/// For each number of tries, the shares that arrive by the open and by the anonymous route.
+pub(crate) fn measure(
+    network: &mut Simulation<Agent<Overlay>>,
+    hostile: &[bool],
+    options: &Options,
+) -> Vec<(u8, [f64; 2])> {
+    let honest = hostile::honest(hostile);
+    let most = MAX_ROUTES_PER_NODE * honest.iter().filter(|&&honest| honest).count();
+    let pairs = network
+        .population()
+        .pairs(&honest, options.routes.min(most));
+    let needed = tries_needed(
+        network,
+        &pairs,
+        options.tries.iter().copied().max().unwrap_or(1),
+    );
+    let (open, anonymous) = needed.split_at(pairs.len());
+    let within = |tries: u8, needed: &[Option<u8>]| {
+        let arrived = needed.iter().flatten().filter(|&&needed| needed <= tries);
+        ratio(arrived.count(), needed.len())
+    };
+    options
+        .tries
+        .iter()
+        .map(|&tries| (tries, [within(tries, open), within(tries, anonymous)]))
+        .collect()
 }
 
 /// Sends between each pair by an open route, and again by an anonymous one. Returns the try with

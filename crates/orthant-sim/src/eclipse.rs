@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use orthant_overlay::membership::{MembershipEvent, QueryOptions};
 use orthant_overlay::{Overlay, OverlayEvent};
-use orthant_routing::Table;
+use orthant_routing::{Profile, Table};
 use orthant_wire::Contact;
 use rand::seq::IndexedRandom;
 
@@ -19,7 +19,6 @@ const VICTIMS: usize = 100;
 const ROUND: usize = 1000;
 /// How long the winners of a flood are given to answer their pings.
 const SEATING: Duration = Duration::from_secs(2);
-
 /// How many lookups of each kind are made, and on how many disjoint paths the wary ones run.
 const LOOKUPS: usize = 500;
 const WARY_PATHS: usize = 4;
@@ -47,53 +46,17 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
     hostile::check_arguments(setup, &options.hostile)?;
     check("repeats", options.repeats, 0..=1000)?;
     let row = |&share: &f64| {
-        let (mut network, hostile) = hostile::overlays(
-            setup,
-            &hostile::config(setup.profile),
-            share,
-            |_| false,
+        let config = hostile::config(setup.profile);
+        let (mut network, hostile) = hostile::overlays(setup, &config, share, |_| false, progress);
+        let row = Row::default().with("hostile", share);
+        measure(
+            &mut network,
+            &hostile,
+            setup.profile,
+            options.repeats,
+            row,
             progress,
-        );
-        let honest = marked(&hostile::honest(&hostile));
-        let victims: Vec<usize> = honest
-            .sample(&mut network.population().rng("victims", 0), VICTIMS)
-            .copied()
-            .collect();
-        flood(&mut network, &hostile, &victims, options.repeats, progress);
-
-        let census = Census {
-            network: &network,
-            hostile: &hostile,
-        };
-        let held: usize = census
-            .overlays(&honest)
-            .map(|overlay| overlay.view().len())
-            .sum();
-        let row = Row::default()
-            .with("hostile", share)
-            .with("regular", census.of_table(&honest, Table::Regular))
-            .with("secure", census.of_table(&victims, Table::Secure))
-            .with(
-                "neighbourhood",
-                census.of_table(&honest, Table::Neighbourhood),
-            )
-            .with(
-                "view",
-                census.hostile_share(
-                    census
-                        .overlays(&honest)
-                        .flat_map(|overlay| overlay.view().iter()),
-                ),
-            )
-            .with("view_coverage", ratio(held, honest.len() * setup.nodes));
-        let plain = QueryOptions::lookup(setup.profile);
-        let wary = QueryOptions {
-            paths: WARY_PATHS,
-            secure: true,
-            ..plain
-        };
-        row.with("found", found(&mut network, &hostile, plain))
-            .with("found_wary", found(&mut network, &hostile, wary))
+        )
     };
     let rows = options.hostile.iter().map(row).collect();
     let plot = Plot {
@@ -107,6 +70,45 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
         rows,
         plot,
     })
+}
+
+/// Floods some victims, and adds to `row` what the hostile nodes hold and how lookups fare.
+pub(crate) fn measure(
+    network: &mut Simulation<Agent<Overlay>>,
+    hostile: &[bool],
+    profile: Profile,
+    repeats: usize,
+    row: Row,
+    progress: &mut Progress,
+) -> Row {
+    let honest = marked(&hostile::honest(hostile));
+    let mut rng = network.population().rng("victims", 0);
+    let victims: Vec<usize> = honest.sample(&mut rng, VICTIMS).copied().collect();
+    flood(network, hostile, &victims, repeats, progress);
+
+    let census = Census { network, hostile };
+    let views = || census.overlays(&honest).map(Overlay::view);
+    let held = views().map(|view| view.len()).sum();
+    let row = row
+        .with("regular", census.of_table(&honest, Table::Regular))
+        .with("secure", census.of_table(&victims, Table::Secure))
+        .with(
+            "neighbourhood",
+            census.of_table(&honest, Table::Neighbourhood),
+        )
+        .with(
+            "view",
+            census.hostile_share(views().flat_map(|view| view.iter())),
+        )
+        .with("view_coverage", ratio(held, honest.len() * hostile.len()));
+    let plain = QueryOptions::lookup(profile);
+    let wary = QueryOptions {
+        paths: WARY_PATHS,
+        secure: true,
+        ..plain
+    };
+    row.with("found", found(network, hostile, plain))
+        .with("found_wary", found(network, hostile, wary))
 }
 
 /// Hands the offers straight to the tables. That is more than the wire allows, where a view takes

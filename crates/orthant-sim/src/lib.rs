@@ -29,6 +29,7 @@ mod stack;
 pub mod storage;
 
 pub use engine::{Reach, Simulation, Tap};
+pub use hostile::attacks;
 pub use node::{SimNode, overlay_relay};
 pub use orthant_routing::Profile;
 pub use plot::Plot;

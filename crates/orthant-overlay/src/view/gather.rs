@@ -262,8 +262,9 @@ impl Gatherer {
         reading.cursor.advance(span);
         reading.pages += 1;
         reading.cells += 1;
+        let mut next = 0;
         for mention in mentions {
-            if view.note(env.now, mention) && reading.wanted.len() < room {
+            if view.note(env.now, mention, &mut next) && reading.wanted.len() < room {
                 reading.wanted.insert(mention.tag, mention.age);
             }
         }

@@ -234,8 +234,15 @@ impl RelayView {
     }
 
     /// Notes a mention in a listing. Returns whether its contact should be fetched.
-    fn note(&mut self, now: Time, mention: &Mention) -> bool {
-        match self.find(mention.tag) {
+    ///
+    /// Listings are in our own order, so the entry is usually at `next`, just after the one before.
+    fn note(&mut self, now: Time, mention: &Mention, next: &mut usize) -> bool {
+        let found = match self.entries.get(*next) {
+            Some(entry) if entry.tag == mention.tag => Ok(*next),
+            _ => self.find(mention.tag),
+        };
+        *next = found.map_or_else(|gap| gap, |index| index + 1);
+        match found {
             Ok(index) if revision(&self.entries[index].contact) == mention.revision => {
                 self.refresh(index, heard_at(now, mention.age));
                 false

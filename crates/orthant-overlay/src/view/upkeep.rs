@@ -7,7 +7,7 @@ use orthant_wire::view::ViewMessage;
 use orthant_wire::{Contact, Message, Peer};
 use rand::seq::{IteratorRandom, SliceRandom};
 
-use super::MAX_VIEW;
+use super::{MAX_VIEW, ViewConfig};
 use crate::membership::MembershipEvent;
 use crate::overlay::Role;
 use crate::{DropCause, Overlay};
@@ -46,6 +46,14 @@ impl Overlay {
         if !self.view.is_off() {
             self.gatherer.refresh(env, via);
         }
+    }
+
+    /// Gathers the view at the pace of `config` from now on. The capacity stays.
+    pub fn set_view_pace(&mut self, config: &ViewConfig) {
+        self.view.config = ViewConfig {
+            capacity: self.view.config.capacity,
+            ..*config
+        };
     }
 
     pub(crate) fn set_bootstrap(&mut self, env: &mut Env, mut bootstrap: Vec<Contact>) {

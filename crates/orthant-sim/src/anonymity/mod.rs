@@ -4,7 +4,7 @@ mod circuits;
 mod guesser;
 mod onion;
 mod services;
-mod walk;
+pub(crate) mod walk;
 
 pub use crate::hostile::DEFAULT_NODES;
 use crate::names::named_enum;

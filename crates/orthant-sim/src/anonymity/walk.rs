@@ -58,8 +58,8 @@ pub(super) fn rows(
             Adversary::Active => active.insert(build(share, kills(&config))),
         };
         progress.report("routing", rows.len(), options.hostile.len());
-        let requests = options.requests.min(MAX_REQUESTS_PER_NODE * setup.nodes);
-        rows.push(measure(network, share, requests, adversary));
+        let row = row(share, Route::Anonymous, adversary);
+        rows.push(measure(network, share, options.requests, adversary, row));
     }
     rows
 }
@@ -74,14 +74,27 @@ fn config(profile: Profile, fresh_epochs: bool) -> OverlayConfig {
 
 /// Where there is a walk, no one message can be traced, so all are killed. Where there is none,
 /// one that its Steinhaus point does not give away is.
-fn kills(config: &OverlayConfig) -> Kills {
+pub(crate) fn kills(config: &OverlayConfig) -> Kills {
     if config.routes.walk.is_some() {
-        return |message| matches!(message, Message::Routed(_));
+        return hostile::all_routed;
     }
-    |message| matches!(message, Message::Routed(RoutedMessage::Forward(forward)) if forward.course.is_none_or(|course| course.state.heuristic))
+    |message| {
+        let Message::Routed(RoutedMessage::Forward(forward)) = message else {
+            return false;
+        };
+        forward.course.is_none_or(|course| course.state.heuristic)
+    }
 }
 
-fn measure(network: &mut Network, share: f64, requests: usize, adversary: Adversary) -> Row {
+/// Adds to `row` what the guesser achieves.
+pub(crate) fn measure(
+    network: &mut Network,
+    share: f64,
+    requests: usize,
+    adversary: Adversary,
+    row: Row,
+) -> Row {
+    let requests = requests.min(MAX_REQUESTS_PER_NODE * network.population().len());
     let hostile = hostile::choose(network.population(), share);
     let (tries, probes) = match adversary {
         Adversary::Passive => (1, Probes::new()),
@@ -139,8 +152,7 @@ fn measure(network: &mut Network, share: f64, requests: usize, adversary: Advers
         )
     };
     let named = tests.chunks(1).filter(|journey| is_named(journey)).count();
-    row(share, Route::Anonymous, adversary)
-        .with("sender_named", ratio(named, crossed))
+    row.with("sender_named", ratio(named, crossed))
         .with("linked", ratio(linked.count(), tests.len()))
         .with("hops", ratio(lengths.iter().sum(), lengths.len()))
         .with("named_after_1", named_after(1))

@@ -4,6 +4,7 @@
 //! each other the truth. To anyone else they name only members. They offer themselves to each
 //! honest relay as soon as any of them has heard from it, while its slots are still empty.
 
+pub mod attacks;
 mod lies;
 
 use std::cell::RefCell;
@@ -11,7 +12,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::rc::Rc;
 use std::time::Duration;
 
-use orthant_overlay::{Overlay, OverlayConfig};
+use orthant_overlay::{Overlay, OverlayConfig, ViewConfig};
 use orthant_routing::{Env, Id, Profile, Time};
 use orthant_wire::membership::MembershipMessage;
 use orthant_wire::routed::RoutedMessage;
@@ -62,6 +63,17 @@ pub(crate) fn config(profile: Profile) -> OverlayConfig {
 
 /// Says which of the messages that reach a member it swallows.
 pub(crate) type Kills = fn(&Message) -> bool;
+
+pub(crate) fn all_routed(message: &Message) -> bool {
+    matches!(message, Message::Routed(_))
+}
+
+/// Changes what all members swallow.
+pub(crate) fn set_kills(network: &Simulation<Agent<Overlay>>, kills: Kills) {
+    if let Some(member) = network.nodes().find_map(|(_, agent)| agent.member.as_ref()) {
+        member.coalition.borrow_mut().kills = kills;
+    }
+}
 
 struct Coalition {
     members: BTreeSet<Id>,
@@ -127,7 +139,8 @@ pub(crate) fn build<N: SimNode>(
     network
 }
 
-/// A network of overlays of which a `share` is hostile, and which ones those are.
+/// A network of overlays of which a `share` is hostile, and which ones those are. Its views are
+/// gathered at the real pace from here on.
 pub(crate) fn overlays(
     setup: Setup,
     config: &OverlayConfig,
@@ -137,10 +150,13 @@ pub(crate) fn overlays(
 ) -> (Simulation<Agent<Overlay>>, Vec<bool>) {
     let population = Population::new(setup.nodes, setup.seed);
     let hostile = choose(&population, share);
-    (
-        build(population, &hostile, kills, progress, overlay_relay(config)),
-        hostile,
-    )
+    let mut network = build(population, &hostile, kills, progress, overlay_relay(config));
+    for host in 0..setup.nodes {
+        network.with(host, |agent, _| {
+            agent.node.set_view_pace(&ViewConfig::default())
+        });
+    }
+    (network, hostile)
 }
 
 impl Member {

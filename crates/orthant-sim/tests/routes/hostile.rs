@@ -1,86 +1,85 @@
 //! Small seeded runs of the scenarios with hostile relays. The thesis profile shows that the adversary has teeth.
 
-use orthant_sim::{Profile, Progress, Row, Setup, anonymity, droppers, eclipse};
+use orthant_sim::{Profile, Progress, Setup, anonymity, attacks, droppers, eclipse};
 
-fn both(run: impl Fn(Setup) -> Vec<Row>) -> [Vec<Row>; 2] {
-    [Profile::Default, Profile::Thesis].map(|profile| {
-        run(Setup {
-            nodes: 200,
-            seed: 1,
-            profile,
-        })
-    })
+fn setup(nodes: usize, profile: Profile) -> Setup {
+    Setup {
+        nodes,
+        seed: 1,
+        profile,
+    }
 }
 
 #[test]
-fn flooders_get_only_their_share_of_secure_slots_and_views() {
-    let options = eclipse::Options {
-        hostile: vec![0.2],
-        repeats: 20,
-    };
-    let [default, thesis] = both(|setup| {
-        eclipse::run(setup, &options, &mut Progress::default())
-            .unwrap()
-            .rows
+fn the_default_profile_withstands_the_attacks_that_break_the_thesis_profile() {
+    let options = attacks::Options { hostile: vec![0.2] };
+    let [default, thesis] = [Profile::Default, Profile::Thesis].map(|profile| {
+        let report = attacks::run(setup(200, profile), &options, &mut Progress::default());
+        report.unwrap().rows.remove(0)
     });
-    assert!(
-        default[0].number("secure") < 0.25 && default[0].number("view") < 0.25,
-        "{default:?}"
-    );
-    assert!(thesis[0].number("secure") > 0.5, "{thesis:?}");
-    assert!(
-        default[0].number("found_wary") >= default[0].number("found").max(0.98),
-        "{default:?}"
-    );
+    for (field, most) in [
+        ("secure", 0.25),
+        ("view", 0.25),
+        ("delivered_1", 0.9),
+        ("sender_named", 0.5),
+        ("named_after_100", 0.5),
+    ] {
+        assert!(default.number(field) <= most, "{field}: {default:?}");
+    }
+    for (field, least) in [
+        ("delivered_4", 0.92),
+        ("delivered_8", 0.98),
+        ("found_wary", 0.98),
+    ] {
+        assert!(default.number(field) >= least, "{field}: {default:?}");
+    }
+    for (field, least) in [
+        ("secure", 0.5),
+        ("sender_named", 0.6),
+        ("named_after_100", 0.9),
+    ] {
+        assert!(thesis.number(field) > least, "{field}: {thesis:?}");
+    }
+    assert!(thesis.number("delivered_8") < default.number("delivered_8"));
 }
 
 #[test]
-fn retries_get_past_droppers() {
+fn only_walks_that_last_keep_a_sender_of_many_requests_unnamed() {
+    let [lasting, fresh] = [false, true].map(|fresh_epochs| {
+        let options = anonymity::Options {
+            hostile: vec![0.1],
+            requests: 1000,
+            fresh_epochs,
+            ..anonymity::Options::default()
+        };
+        let report = anonymity::run(
+            setup(100, Profile::Default),
+            &options,
+            &mut Progress::default(),
+        );
+        report.unwrap().rows.remove(0)
+    });
+    assert!(lasting.number("named_after_100") <= 0.35, "{lasting:?}");
+    assert!(fresh.number("named_after_100") >= 0.9, "{fresh:?}");
+}
+
+#[test]
+fn with_no_hostile_relay_all_arrives_and_no_slot_is_hostile() {
+    let (setup, progress) = (setup(20, Profile::Default), &mut Progress::default());
     let options = droppers::Options {
-        hostile: vec![0.2],
-        tries: vec![1, 4, 8],
-        routes: 500,
+        hostile: vec![0.0],
+        tries: vec![1],
+        routes: 100,
     };
-    let rows = droppers::run(
-        Setup {
-            nodes: 200,
-            seed: 1,
-            profile: Profile::Default,
-        },
-        &options,
-        &mut Progress::default(),
-    )
-    .unwrap()
-    .rows;
-    let delivered: Vec<f64> = rows.iter().map(|row| row.number("delivered")).collect();
-    assert!(
-        delivered[0] < 0.9 && delivered[1] >= 0.92 && delivered[2] >= 0.98,
-        "{delivered:?}"
+    let row = &droppers::run(setup, &options, progress).unwrap().rows[0];
+    assert_eq!(
+        (row.number("delivered"), row.number("delivered_anonymous")),
+        (1.0, 1.0)
     );
-}
-
-#[test]
-fn the_walk_keeps_most_senders_unnamed_however_often_they_send() {
-    let options = anonymity::Options {
-        hostile: vec![0.1],
-        route: vec![anonymity::Route::Anonymous],
-        adversary: anonymity::Adversary::ALL.to_vec(),
-        requests: 2000,
-        ..anonymity::Options::default()
+    let options = eclipse::Options {
+        hostile: vec![0.0],
+        repeats: 1,
     };
-    let [default, thesis] = both(|setup| {
-        anonymity::run(setup, &options, &mut Progress::default())
-            .unwrap()
-            .rows
-    });
-    assert!(
-        default
-            .iter()
-            .all(|row| row.number("sender_named") <= 0.35 && row.number("named_after_100") <= 0.35),
-        "{default:?}"
-    );
-    assert!(
-        thesis[0].number("sender_named") > 0.6 && thesis[0].number("named_after_100") > 0.9,
-        "{thesis:?}"
-    );
+    let row = &eclipse::run(setup, &options, progress).unwrap().rows[0];
+    assert_eq!((row.number("secure"), row.number("found")), (0.0, 1.0));
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use orthant_crypto::Identity;
 use orthant_node::Event;
 use orthant_overlay::membership::{MembershipEvent, QueryOptions, Recovery};
-use orthant_overlay::{OverlayConfig, OverlayEvent, Privacy};
+use orthant_overlay::{OverlayConfig, OverlayEvent, Privacy, ROUTE_IDLE};
 use orthant_routing::Profile;
 use orthant_store::{
     Author, Entry, HOLDERS, MAX_LIFETIME, Operation, OperationId, Outcome, Path, Reach,
@@ -32,7 +32,7 @@ const MAX_NODES: usize = 5000;
 /// The most hosts that churn may start.
 const MAX_HOSTS: f64 = 500_000.0;
 /// How long relay views are given to hear of the last to join.
-const VIEW_TIME: Duration = Duration::from_secs(120);
+const VIEW_TIME: Duration = Duration::from_secs(40);
 /// How long a round of replication is given.
 const ROUND_TIME: Duration = Duration::from_secs(10);
 /// The most operations in flight for each live node.
@@ -137,6 +137,8 @@ impl<'a> Trial<'a> {
         let mut overlay = OverlayConfig::for_profile(setup.profile);
         let mut store = StoreConfig::for_profile(setup.profile);
         if options.churn_hours == 0.0 {
+            // Or a network that was built in minutes would be measured with half-filled views.
+            overlay = crate::hostile::config(setup.profile);
             // As in the thesis, nothing mends itself between the failures and the gets.
             overlay.membership.recovery_interval = None;
             store.offer_interval = None;
@@ -212,6 +214,10 @@ impl<'a> Trial<'a> {
                 });
             }
             self.network.run_for(ROUND_TIME);
+        }
+        if rounds > 0 && self.profile == Profile::Thesis {
+            // A relay resends a recent routed offer when its next hop dies: a round too many.
+            self.network.run_for(ROUTE_IDLE);
         }
     }
 

@@ -12,4 +12,5 @@ mod requests;
 mod services;
 #[cfg(unix)]
 mod signals;
+mod storage_sim;
 mod tcp;

@@ -212,7 +212,11 @@ fn acknowledged_records_outlive_the_killing_of_every_relay_and_then_the_loss_of_
     let records = put_until_killed(&lab, &mut relays, 100);
     assert!(records.len() >= 100);
 
-    relays.iter_mut().for_each(Daemon::restart);
+    std::thread::scope(|scope| {
+        for relay in &mut relays {
+            scope.spawn(|| relay.restart());
+        }
+    });
     assert_all_read_back(&lab, &records);
 
     // The founder stays, since it is the contact that clients have.

@@ -1,15 +1,19 @@
 //! Whether a relay is among the nearest to a key, judged from what it knows itself.
 
+use std::cell::OnceCell;
+
 use orthant_overlay::Overlay;
 use orthant_routing::Id;
-use orthant_wire::Contact;
+use orthant_wire::{Contact, IpPrefix};
 
 use crate::{Acceptance, HOLDERS};
 
 /// How many of the nearest neighbours are taken to be all the live relays that near.
 const SURE_NEIGHBOURS: usize = 16;
-/// The most view entries that one test looks at.
+/// The most table peers that one test looks at.
 const MAX_COUNTED: usize = 192;
+/// The most view entries, nearest to us first. The `n` nearer to a key lie among some `16 n` of them.
+const MAX_LISTED: usize = 512;
 /// A neighbour is offered keys that it is up to so many times too far down the ranks to hold.
 const OFFER_MARGIN: f64 = 3.0;
 
@@ -20,6 +24,8 @@ pub(super) struct Surroundings {
     private: bool,
     /// The fourth power of each neighbour's distance, ascending: the volume of a ball that far.
     volumes: Vec<f64>,
+    /// Read from the view once, however many keys an offer names.
+    listed: OnceCell<Vec<Contact>>,
 }
 
 impl Surroundings {
@@ -34,6 +40,7 @@ impl Surroundings {
             rule,
             private,
             volumes,
+            listed: OnceCell::new(),
         }
     }
 
@@ -44,7 +51,7 @@ impl Surroundings {
             // Lenient, as the writer may have found nearer relays dead before we do.
             Acceptance::View => {
                 let peers = overlay.nearest_known(key, MAX_COUNTED);
-                self.count_nearer(key, &peers, 3 * HOLDERS) < 3 * HOLDERS
+                self.are_fewer_nearer(key, &peers, 3 * HOLDERS)
             }
         }
     }
@@ -62,8 +69,7 @@ impl Surroundings {
             Acceptance::View => {
                 let limit = (count as f64 * self.view_entries_per_relay(overlay)).round() as usize;
                 let limit = limit.clamp(1, MAX_COUNTED / 2);
-                let listed = overlay.view().nearest(key, 2 * limit);
-                self.count_nearer(key, &listed, limit) < limit
+                self.are_fewer_nearer(key, self.listed(overlay), limit)
             }
         }
     }
@@ -79,29 +85,30 @@ impl Surroundings {
         }
     }
 
+    fn listed(&self, overlay: &Overlay) -> &[Contact] {
+        (self.listed).get_or_init(|| overlay.view().nearest(&self.own, MAX_LISTED))
+    }
+
     /// A view lists relays that have died and lacks new ones. Around us we know the truth.
     fn view_entries_per_relay(&self, overlay: &Overlay) -> f64 {
         let sure = self.volumes.len().min(SURE_NEIGHBOURS);
         let reach = self.volumes[sure - 1];
-        let listed = overlay.view().iter().filter(|contact| {
-            contact.id() != self.own && volume(&self.own, &contact.id()) <= reach
-        });
-        listed.count() as f64 / sure as f64
+        let listed = self.listed(overlay).iter().map(Contact::id);
+        let within = listed.take_while(|id| volume(&self.own, id) <= reach);
+        within.filter(|id| *id != self.own).count() as f64 / sure as f64
     }
 
-    /// Counts those of `sorted` that are nearer than we are, one to an IP prefix, up to `cap`.
-    fn count_nearer(&self, key: &Id, sorted: &[Contact], cap: usize) -> usize {
+    /// Whether fewer than `limit` of `relays` are nearer than we are, counting one to an IP prefix.
+    fn are_fewer_nearer(&self, key: &Id, relays: &[Contact], limit: usize) -> bool {
         let own = volume(&self.own, key);
-        let mut counted: Vec<&Contact> = Vec::new();
-        for contact in sorted {
-            if counted.len() == cap || volume(&contact.id(), key) >= own {
-                break;
-            }
-            if self.private || !counted.iter().any(|other| other.shares_prefix(contact)) {
-                counted.push(contact);
-            }
-        }
-        counted.len()
+        let nearer = relays.iter().filter(|it| volume(&it.id(), key) < own);
+        let mut counted: Vec<IpPrefix> = Vec::with_capacity(limit);
+        let mut distinct = nearer.filter(|contact| {
+            let is_new = self.private || !contact.prefixes().any(|it| counted.contains(&it));
+            counted.extend(contact.prefixes().filter(|_| is_new));
+            is_new
+        });
+        distinct.nth(limit - 1).is_none()
     }
 }
 

@@ -1,5 +1,6 @@
 //! The entries that a relay holds, within its quotas. Nothing is ever evicted to make room.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::sync::Arc;
@@ -71,14 +72,22 @@ pub(super) struct Place {
     pub(super) reads: u32,
     /// The spread factor under which it last came here.
     pub(super) spread: u8,
+    /// The last digest, and when the first of its entries expires.
+    digest: Cell<Option<([u8; 8], Time)>>,
 }
 
 impl Place {
     /// A digest of the live entries, if there are any.
     pub(super) fn digest(&self, now: Time) -> Option<[u8; 8]> {
-        let live = self.entries.iter().filter(|held| held.expires > now);
-        let signatures: Vec<&[u8]> = live.map(|held| &held.header.signature[..]).collect();
-        (!signatures.is_empty()).then(|| hash("orthant v1 summary", &signatures).as_chunks().0[0])
+        if let Some((digest, _)) = self.digest.get().filter(|(_, until)| *until > now) {
+            return Some(digest);
+        }
+        let live = || self.entries.iter().filter(|held| held.expires > now);
+        let until = live().map(|held| held.expires).min()?;
+        let signatures: Vec<&[u8]> = live().map(|held| &held.header.signature[..]).collect();
+        let digest = hash("orthant v1 summary", &signatures).as_chunks().0[0];
+        self.digest.set(Some((digest, until)));
+        Some(digest)
     }
 
     fn position(&self, signer: &[u8; 32]) -> Result<usize, usize> {
@@ -208,6 +217,7 @@ impl Shelf {
     pub(super) fn restore(&mut self, held: Held) {
         self.usage.add(&held);
         let place = self.places.entry(held.header.location).or_default();
+        place.digest.set(None);
         match place.position(&held.header.signer) {
             Ok(index) => {
                 let replaced = std::mem::replace(&mut place.entries[index], held);

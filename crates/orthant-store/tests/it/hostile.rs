@@ -8,7 +8,7 @@ use orthant_wire::store::{
     Answer, Ask, Chunk, Envelope, Header, Inline, Item, Page, Query, Refusal, Reply, Request,
 };
 
-use crate::net::{Net, manual, seconds};
+use crate::net::{Net, manual, put, seconds};
 
 fn reply(answer: Answer) -> Reply {
     let referrals = Vec::new();
@@ -107,15 +107,13 @@ fn many_keys_in_one_ip_prefix_get_one_seat() {
         .iter()
         .for_each(|&relay| corrupt(&mut net, relay, Vec::new()));
     net.run(seconds(130));
-    net.add_client();
-    let view = net.nodes[net.client()]
-        .overlay
-        .view()
-        .nearest(&location.key, 8);
+    // A relay asks, since a new client's view would not yet hold all eight.
+    let view = net.nodes[0].overlay.view().nearest(&location.key, 8);
     let is_sybil = |id| sybils.iter().any(|&relay| net.contact(relay).id() == id);
     assert!(view.iter().all(|contact| is_sybil(contact.id())));
-    net.put(&entry).unwrap();
-    assert_eq!(net.get(&author.query()), Ok(vec![entry.clone()]));
+    net.perform(0, put(&entry, None), Reach::Quorum).unwrap();
+    let found = net.get_from(0, &author.query(), Reach::Quorum);
+    assert_eq!(found, Ok(vec![entry.clone()]));
     assert_eq!(net.holders(&entry).len(), 7);
 }
 

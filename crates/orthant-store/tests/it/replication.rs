@@ -130,3 +130,23 @@ fn a_popular_key_spreads_further() {
     round(&mut net);
     assert_eq!(net.holders(&entry).len(), 3 * HOLDERS);
 }
+
+#[test]
+fn anonymous_replication_spreads_each_version_with_no_open_offer() {
+    let mut config = manual();
+    (config.offer_interval, config.anonymous_replication) = (Some(seconds(10)), true);
+    let mut net = Net::with(24, config);
+    net.capture = Some(Vec::new());
+    let author = net.author("unnamed");
+    for sequence in [1, 2] {
+        let entry = net.entry(&author, &[sequence; 3000], sequence.into());
+        net.put(&entry).unwrap();
+        net.run(seconds(5));
+        assert_eq!(
+            net.holders(&entry),
+            net.nearest(&entry.header().location)[..19]
+        );
+    }
+    let mut sent = net.capture.iter().flatten();
+    assert!(!sent.any(|(.., it)| matches!(it, Message::Store(_))));
+}

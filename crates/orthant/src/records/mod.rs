@@ -80,8 +80,21 @@ impl Node {
     /// Fails with [`NotFound`](ErrorKind::NotFound), [`Expired`](ErrorKind::Expired) or
     /// [`Deleted`](ErrorKind::Deleted) if there is none to give.
     pub async fn get_record(&self, address: &RecordAddress) -> Result<Record> {
+        self.read_record(address, Reach::Quorum).await
+    }
+
+    /// Some version of a record, from the first holder on the way to it: for popular records that
+    /// seldom change.
+    ///
+    /// It costs one request where [`get_record`](Self::get_record) costs eight. The value is the
+    /// owner's, but any relay on the way can hide it, or serve one that was replaced or deleted.
+    pub async fn get_any_version(&self, address: &RecordAddress) -> Result<Record> {
+        self.read_record(address, Reach::FirstHolder).await
+    }
+
+    async fn read_record(&self, address: &RecordAddress, reach: Reach) -> Result<Record> {
         let address = OwnedAddress::new(address.key(), &[]).map_err(error)?;
-        let get = self.get_one(address.query());
+        let get = async { Ok(self.get(address.query(), reach).await?.and_then(only)) };
         let found = self
             .within("reading the record", get)
             .await?
@@ -106,14 +119,14 @@ impl Node {
             ..Query::all(Location { key, shared })
         };
         let found = self
-            .within("reading the entries", self.get(query))
+            .within("reading the entries", self.get(query, Reach::Quorum))
             .await?
             .map_err(error)?;
         Ok(found.into_iter().map(Record::shared).collect())
     }
 
-    async fn get(&self, query: Query) -> Attempt<Vec<Found>> {
-        let outcome = self.perform(Operation::Get(query)).await?;
+    async fn get(&self, query: Query, reach: Reach) -> Attempt<Vec<Found>> {
+        let outcome = self.perform(Operation::Get(query), reach).await?;
         Ok(outcome.map(|outcome| match outcome {
             Outcome::Found(found) => found,
             Outcome::Stored { .. } => Vec::new(),
@@ -121,27 +134,22 @@ impl Node {
     }
 
     async fn get_one(&self, query: Query) -> Attempt<Found> {
-        let found = self.get(query).await?;
-        Ok(found.and_then(|mut found| found.pop().ok_or(StoreError::NotFound)))
+        Ok(self.get(query, Reach::Quorum).await?.and_then(only))
     }
 
-    async fn perform(&self, operation: Operation) -> Attempt<Outcome> {
+    async fn perform(&self, operation: Operation, reach: Reach) -> Attempt<Outcome> {
         let route = self.settings.route;
-        let run = || {
-            operate(
-                self.shared(),
-                route,
-                Purpose::Overlay,
-                &operation,
-                &Reach::Quorum,
-            )
-        };
+        let run = || operate(self.shared(), route, Purpose::Overlay, &operation, &reach);
         match run().await? {
             // The silence may be the work of the circuit's last relay.
             Err(StoreError::Unreachable { .. }) if route == Route::Onion => run().await,
             result => Ok(result),
         }
     }
+}
+
+fn only(mut found: Vec<Found>) -> Result<Found, StoreError> {
+    found.pop().ok_or(StoreError::NotFound)
 }
 
 fn attribute(name: &str, value: &str) -> Attribute {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use orthant_routing::Env;
-use orthant_store::{Author, Entry, Operation, StoreError};
+use orthant_store::{Author, Entry, Operation, Reach, StoreError};
 use orthant_wire::store::Attribute;
 use rand::RngExt;
 
@@ -125,7 +125,7 @@ impl RecordWriter {
         let sequence = entry.sequence();
         let outcome = self
             .node
-            .perform(Operation::Put { entry, expected })
+            .perform(Operation::Put { entry, expected }, Reach::Quorum)
             .await?;
         Ok(outcome.map(|_| sequence))
     }

@@ -30,6 +30,17 @@ async fn a_record_is_put_read_refreshed_and_deleted_on_every_route() {
             assert_eq!((found.sequence(), found.owner()), (sequence, None));
             assert_eq!(found.into_value(), value);
         }
+        // Three holders may get a version only after its put has returned.
+        let settled = async {
+            while !(reader.get_any_version(&address).await)
+                .is_ok_and(|it| it.value() == pattern(Record::MAX_LEN))
+            {
+                tokio::time::sleep(Duration::from_millis(50)).await;
+            }
+        };
+        tokio::time::timeout(Duration::from_secs(60), settled)
+            .await
+            .unwrap();
         let longer = record.clone().with_lifetime(Record::MAX_LIFETIME);
         longer.refresh().await.unwrap();
         let found = reader.get_record(&address).await.unwrap();

@@ -330,6 +330,20 @@ fn each_neighbour_choice_covers_more_directions_than_the_nearest() {
 }
 
 #[test]
+fn full_tables_at_10_000_nodes_hold_at_most_140_peers() {
+    let mut env = Env::seeded(9);
+    let ids = random_ids(&mut env, 10_000);
+    let size = |own| {
+        filled(&mut env, &ids, own, config(Profile::Default), peer)
+            .ids()
+            .len()
+    };
+    let mean = (0..40).map(size).sum::<usize>() as f64 / 40.0;
+    println!("{mean} peers, secure tables included");
+    assert!((100.0..=140.0).contains(&mean), "{mean}");
+}
+
+#[test]
 fn one_ip_prefix_gets_two_seats_in_each_table() {
     let mut env = Env::seeded(7);
     let ids = random_ids(&mut env, 1000);

@@ -24,14 +24,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from netns_lab import PATIENCE_S, Host, Lab, Missed, Nat, require
+from lab import PATIENCE_S, Missed, require
+from netns_lab import Daemon, Host, Lab, Nat
 
 PORT = 7100
 NETWORK = ("--network", "relay1/network.toml")
 LARGEST_RECORD = 64 * 1024
 FULL_DATAGRAM = 1372
 UDP_PAYLOAD = 28
-STALL_LIMIT_S = 10.0
+STALL_LIMIT_S, IDLE_S = 10.0, 600
 FORWARD = "chain path { type filter hook forward priority filter; %s; }"
 
 
@@ -180,9 +181,7 @@ def narrow(lab: Lab) -> str:
 
 def loss(lab: Lab) -> str:
     """Every link loses 5% of its datagrams, and the client's doubles 10% as well."""
-    lab.router.nft(
-        "loss", FORWARD % 'iifname "to*" numgen random mod 100 < 5 counter drop'
-    )
+    lab.router.nft("loss", FORWARD % 'iifname "to*" numgen random mod 100 < 5 counter drop')
     start_relays(lab, *["4"] * 8)
     service, client, rng = serve(lab, lab.host()), lab.host(), random.Random(1)
     lab.tap(client, lambda packet: [packet] * (2 if rng.random() < 0.1 else 1))
@@ -272,12 +271,50 @@ def sources(lab: Lab) -> str:
     firewalled = lab.host("6")
     firewalled.nft(
         "wall",
-        "chain in { type filter hook input priority filter;"
-        " meta l4proto udp ct state new drop; }",
+        "chain in { type filter hook input priority filter; meta l4proto udp ct state new drop; }",
     )
     for client in (Nat(lab).inside, firewalled):
         echo(lab, client, 100, target, "--route", "open")
     return "clients behind a NAT and a firewall get their answers"
+
+
+def idle(lab: Lab) -> str:
+    """Ten idle minutes cost under 0.5% of a core and 5 kB/s, with peers and cut off from them."""
+    start_relays(lab, *["4"] * 10)
+    nodes: dict[str, tuple[Host, Daemon]] = {}
+    for peers in ("with peers", "cut off"):
+        for kind in ("relay", "service", "proxy"):
+            host = lab.host()
+            command = {
+                "relay": (
+                    "node",
+                    "--state",
+                    f"relay{host.number}",
+                    "--listen",
+                    f"{host.v4}:{PORT}",
+                ),
+                "service": ("serve", "--echo"),
+                "proxy": ("socks", "--listen", "0"),
+            }[kind]
+            daemon = lab.spawn(host, *command, *NETWORK)
+            daemon.ready()
+            nodes[f"{kind} {peers}"] = host, daemon
+    cut_off = ", ".join(host.v4 for name, (host, _) in nodes.items() if "cut off" in name)
+    rules = f"ip saddr {{ {cut_off} }} drop; ip daddr {{ {cut_off} }} drop"
+    lab.router.nft("cut", FORWARD % rules)
+
+    def spent() -> list[tuple[float, int]]:
+        return [(daemon.cpu_s(), host.bytes_sent()) for host, daemon in nodes.values()]
+
+    before = spent()
+    time.sleep(IDLE_S)
+    costs = {
+        name: (100 * (cpu - cpu_before) / IDLE_S, (sent - sent_before) / IDLE_S)
+        for name, (cpu, sent), (cpu_before, sent_before) in zip(nodes, spent(), before, strict=True)
+    }
+    result = "; ".join(f"{name} {cpu:.2f}%, {rate:.0f} B/s" for name, (cpu, rate) in costs.items())
+    require(all(cpu < 0.5 and rate < 5000 for cpu, rate in costs.values()), result)
+    return result
 
 
 CHECKS: dict[str, Callable[[Lab], str]] = {
@@ -293,6 +330,7 @@ CHECKS: dict[str, Callable[[Lab], str]] = {
     "tail": tail,
     "reach": reach,
     "sources": sources,
+    "idle": idle,
 }
 
 

@@ -6,6 +6,7 @@ Every host hangs on one router. No namespace has a link to the machine's own net
 import contextlib
 import ctypes
 import fcntl
+import itertools
 import os
 import select
 import struct
@@ -15,20 +16,12 @@ import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-PATIENCE_S = 120.0
+from lab import PATIENCE_S, require
+
 CLONE_NEWNET, TUNSETIFF, IFF_TUN, IFF_NO_PI = 0x40000000, 0x400454CA, 0x1, 0x1000
 
 # Takes an IP packet, and gives the packets that travel on in its place.
 Fate = Callable[[bytes], list[bytes]]
-
-
-class Missed(Exception):
-    """A check did not hold."""
-
-
-def require(holds: bool, otherwise: str) -> None:
-    if not holds:
-        raise Missed(otherwise)
 
 
 def set_namespace(descriptor: int) -> None:
@@ -62,7 +55,11 @@ class Host:
     def counted(self, table: str) -> int:
         """How many packets the counters of a table have seen."""
         words = self.sh(f"nft list table inet {table}").split()
-        return sum(int(b) for a, b in zip(words, words[1:]) if a == "packets")
+        return sum(int(b) for a, b in itertools.pairwise(words) if a == "packets")
+
+    def bytes_sent(self) -> int:
+        """With Ethernet, IP and UDP headers."""
+        return int(self.sh("cat /sys/class/net/eth0/statistics/tx_bytes"))
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
@@ -125,9 +122,7 @@ class Lab(contextlib.ExitStack):
         self.logs.append(self.folder / f"{len(self.logs)}-{arguments[0]}.log")
         with self.logs[-1].open("wb") as log:
             command = [*host.prefix, self.binary, *arguments]
-            process = subprocess.Popen(
-                command, cwd=self.folder, stdout=subprocess.PIPE, stderr=log
-            )
+            process = subprocess.Popen(command, cwd=self.folder, stdout=subprocess.PIPE, stderr=log)
         self.enter_context(process)
         self.callback(process.kill)
         return Daemon(process, self.logs[-1])
@@ -180,15 +175,20 @@ class Daemon:
     """An `orthant` command that keeps running."""
 
     def __init__(self, process: "subprocess.Popen[bytes]", log: Path) -> None:
-        self.process, self.log = process, log
+        assert process.stdout
+        self.pid, self.output, self.log = process.pid, process.stdout, log
+
+    def cpu_s(self) -> float:
+        """User and system time so far."""
+        fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
     def is_ready(self, within_s: float) -> bool:
-        return bool(select.select([self.process.stdout], [], [], within_s)[0])
+        return bool(select.select([self.output], [], [], within_s)[0])
 
     def ready(self) -> str:
         """Wait for the ready line, and give its detail."""
-        assert self.process.stdout
-        line = self.process.stdout.readline() if self.is_ready(PATIENCE_S) else b""
+        line = self.output.readline() if self.is_ready(PATIENCE_S) else b""
         require(line.startswith(b"ready "), f"not ready: {self.log.read_text()}")
         return line.split()[1].decode()
 

@@ -108,15 +108,15 @@ async fn churn(rounds: usize, round: Duration, streams: usize) {
     );
     let quarters: Vec<_> = history.chunks(rounds / 4).collect();
     for (table, name) in TABLES.iter().enumerate() {
-        let peak = |quarter: usize| {
-            quarters[quarter]
-                .iter()
-                .map(|sizes| sizes[table])
-                .max()
-                .unwrap()
+        // The median, since a look may fall in the middle of a publication.
+        let usual = |quarter: usize| {
+            let mut sizes: Vec<usize> =
+                quarters[quarter].iter().map(|sizes| sizes[table]).collect();
+            sizes.sort();
+            sizes[sizes.len() / 2]
         };
         assert!(
-            peak(3) <= peak(1) + peak(1) / 4 + 4,
+            usual(3) <= usual(1) + usual(1) / 4 + 4,
             "{name} grows: {history:?}"
         );
     }

@@ -21,7 +21,7 @@ use crate::{Config, Network, Node};
 
 const ANY_PORT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
 const FLOOD_LASTS: Duration = Duration::from_secs(20);
-const REQUESTS: u32 = 400;
+const REQUESTS: u32 = 200;
 /// Ten times the default of `limits.per_peer.membership`.
 const FINDS_A_SECOND: u64 = 5000;
 

@@ -89,6 +89,36 @@ fn a_restarted_client_joins_by_remembered_peers_with_its_old_guards() {
 }
 
 #[test]
+fn nodes_wait_five_minutes_for_a_bootstrap_relay_listed_after_a_dead_one() {
+    run(async {
+        let net = Net::new(4).await;
+        let contact = |relay: &Member| relay.network().contacts()[0].clone();
+        let (dead, late) = (&net.relays[0], &net.relays[1]);
+        let builder = Node::builder(net.network.with_contacts([dead, late].map(contact)));
+        dead.kill();
+        late.set_offline(true);
+        let machine = Machine::new(V4);
+        let relay = machine
+            .spawn(builder.clone().relay(machine.addresses()[0]))
+            .await;
+        let client = Machine::new(V4).spawn(builder).await;
+        sleep(5 * MINUTE).await;
+        for status in [relay.status(), client.status()] {
+            assert!(
+                !status.ready
+                    && status
+                        .waiting_for
+                        .unwrap()
+                        .contains("an answer from any relay")
+            );
+        }
+        late.set_offline(false);
+        let joined = async { tokio::try_join!(relay.ready(), client.ready()) };
+        timeout(secs(30), joined).await.unwrap().unwrap();
+    });
+}
+
+#[test]
 fn with_a_new_port_every_20_seconds_downloads_finish_and_services_stay_reachable() {
     run(async {
         let net = Net::new(8).await;

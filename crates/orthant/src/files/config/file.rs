@@ -55,6 +55,9 @@ const SETTINGS: &[(&str, Setter)] = &[
     ("relay.storage_quota_bytes", |config, field| {
         Ok(config.with_storage_quota(count(field, u64::MAX)?))
     }),
+    ("relay.anonymous_replication", |config, field| {
+        Ok(config.with_anonymous_replication(field.boolean()?))
+    }),
     ("relay.refuse_registered_routes", |config, field| {
         Ok(config.with_refuse_registered_routes(field.boolean()?))
     }),

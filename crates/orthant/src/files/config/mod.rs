@@ -49,6 +49,7 @@ pub struct Config {
     pub(crate) force_secure_tables: bool,
     pub(crate) advertise: Vec<SocketAddr>,
     pub(crate) storage_quota: u64,
+    pub(crate) anonymous_replication: bool,
     pub(crate) refuse_registered_routes: bool,
     pub(crate) refuse_anonymous_routes: bool,
     pub(crate) ignore_exact_matches: bool,
@@ -88,6 +89,7 @@ impl Default for Config {
             force_secure_tables: false,
             advertise: Vec::new(),
             storage_quota: 64 << 20,
+            anonymous_replication: false,
             refuse_registered_routes: false,
             refuse_anonymous_routes: false,
             ignore_exact_matches: false,
@@ -168,6 +170,14 @@ impl Config {
     pub fn with_storage_quota(self, bytes: u64) -> Self {
         Self {
             storage_quota: bytes,
+            ..self
+        }
+    }
+
+    /// Sets `relay.anonymous_replication`, by which records are offered and fetched over anonymous routes.
+    pub fn with_anonymous_replication(self, anonymous: bool) -> Self {
+        Self {
+            anonymous_replication: anonymous,
             ..self
         }
     }

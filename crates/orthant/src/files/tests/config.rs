@@ -16,6 +16,7 @@ fn a_program_can_set_all_that_a_version_1_file_sets() {
             ["192.0.2.1:7100", "[2001:db8::1]:7100"].map(|address| address.parse().unwrap()),
         )
         .with_storage_quota(0)
+        .with_anonymous_replication(true)
         .with_refuse_registered_routes(true)
         .with_refuse_anonymous_routes(true)
         .with_ignore_exact_matches(true)

@@ -371,7 +371,7 @@ impl Overlay {
 
     /// Leads a route that is still being set up round a dead relay, and sends its first payload again.
     fn repair(&mut self, env: &mut Env, label: Label, dead: Id) -> Option<()> {
-        let payload = self.routes.opener(label)?.clone();
+        let payload = self.routes.opener(env.now, label)?.clone();
         let route = self.routes.get_mut(label)?;
         let (upstream, heading, arrived) = (route.upstream.clone(), route.heading, route.arrived);
         let is_forced = matches!(upstream, Upstream::Own { via: Some(_) });

@@ -20,6 +20,8 @@ const MAX_ROUTES_PER_PEER: usize = 4096;
 const MAX_OWN_ROUTES: usize = 16_384;
 /// How many of the newest routes keep their first payload, to send again if the next hop is dead.
 const MAX_OPENERS: usize = 256;
+/// A first payload that is older than this has surely passed the next hop, so it is not sent again.
+const OPENER_LIFETIME: Duration = Duration::from_secs(10);
 
 /// Where a route comes from.
 #[derive(Clone)]
@@ -100,7 +102,7 @@ pub(crate) struct RouteTable {
     /// The queues by length.
     lengths: BTreeSet<(usize, PeerKey)>,
     own: usize,
-    openers: VecDeque<(Label, Vec<u8>)>,
+    openers: VecDeque<(Label, Time, Vec<u8>)>,
     next_sweep: Option<Time>,
 }
 
@@ -205,16 +207,13 @@ impl RouteTable {
         if self.openers.len() == MAX_OPENERS {
             self.openers.pop_front();
         }
-        self.openers.push_back((label, payload));
+        self.openers.push_back((label, now, payload));
         self.next_sweep.get_or_insert(now + SWEEP);
     }
 
-    pub(crate) fn opener(&self, label: Label) -> Option<&Vec<u8>> {
-        self.openers
-            .iter()
-            .rev()
-            .find(|(other, _)| *other == label)
-            .map(|(_, payload)| payload)
+    pub(crate) fn opener(&self, now: Time, label: Label) -> Option<&Vec<u8>> {
+        let (_, sent, payload) = self.openers.iter().rfind(|(other, ..)| *other == label)?;
+        (now.since(*sent) < OPENER_LIFETIME).then_some(payload)
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Time> {
@@ -232,12 +231,8 @@ impl RouteTable {
                 queue.retain(|label| routes.contains_key(label))
             });
         }
-        let is_waiting = |route: &Route| !route.answered && now.since(route.used) < SWEEP;
-        self.openers.retain(|(label, _)| {
-            self.routes
-                .get(label)
-                .is_some_and(|route| is_waiting(route))
-        });
+        self.openers
+            .retain(|(_, sent, _)| now.since(*sent) < OPENER_LIFETIME);
         self.next_sweep =
             (!self.queues.is_empty() || !self.openers.is_empty()).then(|| now + SWEEP);
     }

@@ -31,15 +31,24 @@ fn trusted(network: &Network, host: usize) -> BTreeSet<Id> {
     peers.map(|peer| peer.id()).collect()
 }
 
-/// Opens a route from every relay to another, and returns their paths.
-fn paths(network: &mut Network, attempt: u8) -> Vec<Vec<usize>> {
-    let seen = watch(network);
+/// Opens a route from every relay, to another if `exact` and else to a key, and returns their paths.
+fn paths(network: &mut Network, attempt: u8, exact: bool) -> Vec<Vec<usize>> {
+    let (seen, mut rng) = (watch(network), network.population().rng("keys", 0));
     for from in 0..NODES {
-        let target = spec(id(network, (from + NODES / 2) % NODES), Privacy::Open);
+        let key = if exact {
+            id(network, (from + NODES / 2) % NODES)
+        } else {
+            Id::random(&mut rng)
+        };
+        let target = spec(key, Privacy::Open);
         open(
             network,
             from,
-            RouteSpec { attempt, ..target },
+            RouteSpec {
+                attempt,
+                exact,
+                ..target
+            },
             &[from as u8],
         );
     }
@@ -52,8 +61,8 @@ fn paths(network: &mut Network, attempt: u8) -> Vec<Vec<usize>> {
 #[test]
 fn each_rung_changes_the_path_in_its_own_way() {
     let mut network = settled();
-    let [plain, secure, skip, detour, secure_again, skip_again] =
-        [0, 1, 2, 3, 1, 2].map(|attempt| paths(&mut network, attempt));
+    let [plain, secure, skip, detour] =
+        [0, 1, 2, 3].map(|attempt| paths(&mut network, attempt, true));
 
     // A target that is the sender's own peer is reached directly, whatever its table.
     let regular_hops = |paths: &[Vec<usize>]| {
@@ -73,10 +82,16 @@ fn each_rung_changes_the_path_in_its_own_way() {
     });
     assert!(forked.count() * 10 >= routed().count() * 9);
 
-    let changed =
-        |a: &[Vec<usize>], b: &[Vec<usize>]| a.iter().zip(b).filter(|(a, b)| a != b).count();
-    assert!(changed(&secure, &secure_again) <= 2);
-    assert!(changed(&skip, &skip_again) > 10);
+    // Paths to relays are too short here: the first hop is forked, and the target is never passed over.
+    let mut changed_by_repeating = |attempt| {
+        let [once, again] = [(); 2].map(|()| paths(&mut network, attempt, false));
+        once.iter()
+            .zip(again)
+            .filter(|(once, again)| *once != again)
+            .count()
+    };
+    assert!(changed_by_repeating(1) <= 2);
+    assert!(changed_by_repeating(2) > 10);
 
     let length = |paths: &[Vec<usize>]| paths.iter().map(Vec::len).sum::<usize>();
     assert!(length(&detour) > length(&secure) + NODES);

@@ -84,6 +84,22 @@ fn a_new_route_is_led_round_dead_relays() {
 }
 
 #[test]
+fn an_old_first_payload_is_not_sent_again_when_a_relay_dies() {
+    let mut network = build(40, usual());
+    let seen = watch(&mut network);
+    let target = spec(id(&network, 1), Privacy::Anonymous);
+    open(&mut network, 0, target, b"once");
+    assert_eq!(deliveries(&mut network, seconds(15)).len(), 1);
+    let first_hop = Peer::Relay(network.population().contact(seen.borrow()[0].to).clone());
+    network.with(0, |node, env| node.peer_unresponsive(env, &first_hop));
+    let after = events(&mut network, seconds(10));
+    assert!(
+        matches!(after[..], [(0, OverlayEvent::RouteBroken { .. })]),
+        "{after:?}"
+    );
+}
+
+#[test]
 fn a_route_in_use_breaks_when_a_relay_on_it_dies() {
     let mut network = build(40, usual());
     let seen = watch(&mut network);

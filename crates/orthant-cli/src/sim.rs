@@ -6,7 +6,7 @@ use clap::{Args, Subcommand, ValueEnum};
 use indicatif::{ProgressBar, ProgressStyle};
 use orthant_sim::{
     Profile, Progress, Report, Setup, SimError, anonymity, attacks, churn, compare, droppers,
-    eclipse, lookup, partition, resilience, storage,
+    eclipse, lookup, partition, resilience, storage, variant,
 };
 
 use crate::failure::{Failure, Outcome};
@@ -76,6 +76,18 @@ enum Scenario {
         /// Capacity of each relay view, from which the secure tables get peers of their own
         #[arg(long, value_name = "N", default_value_t = resilience::Options::default().view)]
         view: usize,
+        /// Recoveries of all tables that each node runs before the failures
+        #[arg(long, value_name = "N", default_value_t = resilience::Options::default().warm_up)]
+        warm_up: usize,
+        /// How nodes join: search or route [default: search]
+        #[arg(long, value_name = "NAME")]
+        join: Option<variant::Join>,
+        /// Which neighbours nodes keep: voronoi, orthants, nearest, min-distance or average-distance [default: the profile's]
+        #[arg(long, value_name = "NAME")]
+        neighbourhood: Option<variant::Neighbourhood>,
+        /// Which peer keeps a slot: liveness, or mixed to prefer fast ones [default: liveness]
+        #[arg(long, value_name = "NAME")]
+        selection: Option<variant::Selection>,
     },
     /// Nearest nodes that lookups and searches miss when many nodes fail at once
     Lookup {
@@ -231,6 +243,10 @@ impl Scenario {
                 tries,
                 recoveries,
                 view,
+                warm_up,
+                join,
+                neighbourhood,
+                selection,
             } => {
                 let options = resilience::Options {
                     failed,
@@ -238,6 +254,12 @@ impl Scenario {
                     tries,
                     recoveries,
                     view,
+                    warm_up,
+                    variant: variant::Variant {
+                        join,
+                        neighbourhood,
+                        selection,
+                    },
                 };
                 resilience::run(setup(resilience::DEFAULT_NODES), &options, progress)
             }

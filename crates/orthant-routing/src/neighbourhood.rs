@@ -235,11 +235,28 @@ impl Neighbourhood {
         weights: &Uniformity,
         least_gap: bool,
     ) -> Option<Id> {
-        let all = || self.members.iter().chain([candidate]);
-        let scores = all().map(|loser| {
-            let rest: Vec<&Member> = all().filter(|member| member.id != loser.id).collect();
-            (uniformity(&rest, weights, least_gap), loser.id)
-        });
+        let all: Vec<&Member> = self.members.iter().chain([candidate]).collect();
+        // Equation 4.13 has no exponent on single gaps, so its outer one is taken with it to keep the unit.
+        let radius_exponent = weights.gap_exponent * weights.gap_term_exponent;
+        let (gaps, gap_exponent) = if least_gap {
+            (least_gaps(&all), radius_exponent)
+        } else {
+            (
+                mean_gaps(&all, weights.gap_exponent),
+                weights.gap_term_exponent,
+            )
+        };
+        let (radii, powers) = (
+            mean_distances(&all, 1.0),
+            mean_distances(&all, weights.distance_exponent),
+        );
+        // The gaps lie on a sphere whose radius is the members' mean distance.
+        let score = |loser: usize| {
+            let spread = radii[loser].powf(radius_exponent) * gaps[loser].powf(gap_exponent);
+            weights.distance_weight * powers[loser].powf(weights.distance_term_exponent)
+                + weights.gap_weight * spread
+        };
+        let scores = (0..all.len()).map(|loser| (score(loser), all[loser].id));
         scores
             .max_by(|a, b| a.0.total_cmp(&b.0))
             .map(|(_, loser)| loser)
@@ -262,30 +279,53 @@ fn mark_voronoi(members: &mut [Member], first: usize) {
     }
 }
 
-/// Equation 4.13 or 4.14, on a sphere whose radius is the members' mean distance.
-fn uniformity(members: &[&Member], weights: &Uniformity, least_gap: bool) -> f64 {
-    let count = members.len() as f64;
-    let mean_power = |exponent| {
-        members
-            .iter()
-            .map(|member| member.distance.powf(exponent))
-            .sum::<f64>()
-            / count
-    };
-    let radius = mean_power(1.0);
-    let gaps = members
+/// For each member, the mean power of the other members' distances.
+fn mean_distances(members: &[&Member], exponent: f64) -> Vec<f64> {
+    let powers: Vec<f64> = members
         .iter()
-        .enumerate()
-        .flat_map(|(index, a)| members[..index].iter().map(|b| radius * a.gap(b)));
-    let gap = if least_gap {
-        gaps.reduce(f64::min).unwrap_or(0.0)
-    } else {
-        let pairs = (count * (count - 1.0) / 2.0).max(1.0);
-        gaps.map(|gap| gap.powf(weights.gap_exponent)).sum::<f64>() / pairs
+        .map(|member| member.distance.powf(exponent))
+        .collect();
+    let (total, others) = (powers.iter().sum::<f64>(), members.len() as f64 - 1.0);
+    powers
+        .iter()
+        .map(|power| (total - power) / others)
+        .collect()
+}
+
+/// Every two members, with the gap between their directions.
+fn gaps(members: &[&Member]) -> impl Iterator<Item = ([usize; 2], f64)> {
+    (0..members.len()).flat_map(move |a| (0..a).map(move |b| ([a, b], members[a].gap(members[b]))))
+}
+
+/// For each member, the least gap between two of the others.
+fn least_gaps(members: &[&Member]) -> Vec<f64> {
+    let least_without = |left_out: Option<usize>| {
+        gaps(members)
+            .filter(|(pair, _)| left_out.is_none_or(|member| !pair.contains(&member)))
+            .min_by(|a, b| a.1.total_cmp(&b.1))
     };
-    // Equation 4.13 has no exponent on single gaps, so its outer one is taken with it to keep the unit.
-    let outer = weights.gap_term_exponent * if least_gap { weights.gap_exponent } else { 1.0 };
-    weights.distance_weight
-        * mean_power(weights.distance_exponent).powf(weights.distance_term_exponent)
-        + weights.gap_weight * gap.powf(outer)
+    let Some((closest, least)) = least_without(None) else {
+        return vec![0.0; members.len()];
+    };
+    let mut gaps = vec![least; members.len()];
+    for member in closest {
+        gaps[member] = least_without(Some(member)).map_or(0.0, |(_, gap)| gap);
+    }
+    gaps
+}
+
+/// For each member, the mean power of the gaps between the others.
+fn mean_gaps(members: &[&Member], exponent: f64) -> Vec<f64> {
+    let (mut total, mut shares) = (0.0, vec![0.0; members.len()]);
+    for (pair, gap) in gaps(members) {
+        let power = gap.powf(exponent);
+        total += power;
+        pair.into_iter().for_each(|member| shares[member] += power);
+    }
+    let others = members.len() as f64 - 1.0;
+    let pairs = (others * (others - 1.0) / 2.0).max(1.0);
+    shares
+        .iter()
+        .map(|share| (total - share).max(0.0) / pairs)
+        .collect()
 }

@@ -27,6 +27,7 @@ pub mod resilience;
 mod setup;
 mod stack;
 pub mod storage;
+pub mod variant;
 
 pub use engine::{Reach, Simulation, Tap};
 pub use hostile::attacks;

@@ -7,6 +7,7 @@ use orthant_overlay::membership::Recovery;
 use orthant_overlay::{Overlay, OverlayConfig, OverlayEvent, SendSpec};
 use orthant_routing::{Id, Profile};
 
+use crate::variant::Variant;
 use crate::{
     Plot, Population, Progress, Report, Row, Setup, SimError, Simulation, check, check_failed,
     check_list, overlay_relay, ratio,
@@ -39,6 +40,10 @@ pub struct Options {
     pub recoveries: Vec<usize>,
     /// The capacity of each relay view. With none, the secure tables hold no peers of their own.
     pub view: usize,
+    /// How many recoveries of all tables each node runs before the failures.
+    pub warm_up: usize,
+    /// How the nodes differ from the profile.
+    pub variant: Variant,
 }
 
 impl Default for Options {
@@ -49,6 +54,8 @@ impl Default for Options {
             tries: vec![1],
             recoveries: vec![0],
             view: 0,
+            warm_up: 0,
+            variant: Variant::default(),
         }
     }
 }
@@ -60,6 +67,7 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
     check("routes", options.routes, 1..=1_000_000)?;
     check_list("tries", &options.tries, 1..=16)?;
     check_list("recoveries", &options.recoveries, 0..=20)?;
+    check("warm-up", options.warm_up, 0..=100)?;
     check(
         "view",
         options.view,
@@ -70,7 +78,7 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
     let mut intact = None;
     for (done, index) in ascending(&options.failed).into_iter().enumerate() {
         let (mut network, peers) = intact.take().unwrap_or_else(|| {
-            let network = build_with_view(setup, options.view, progress);
+            let network = build_with(setup, options, progress);
             let peers = mean_peers(&network);
             (network, peers)
         });
@@ -139,13 +147,14 @@ pub(crate) fn ascending<T: PartialOrd>(values: &[T]) -> Vec<usize> {
 
 /// A network made by joins, whose nodes keep no relay view and recover only when told to.
 pub(crate) fn build(setup: Setup, progress: &mut Progress) -> Simulation<Overlay> {
-    build_with_view(setup, 0, progress)
+    build_with(setup, &Options::default(), progress)
 }
 
-fn build_with_view(setup: Setup, view: usize, progress: &mut Progress) -> Simulation<Overlay> {
+fn build_with(setup: Setup, options: &Options, progress: &mut Progress) -> Simulation<Overlay> {
     let mut config = OverlayConfig::for_profile(setup.profile);
     config.membership.recovery_interval = None;
-    config.view.capacity = view;
+    config.view.capacity = options.view;
+    options.variant.apply(&mut config.membership);
     let mut network = Simulation::build(
         Population::new(setup.nodes, setup.seed),
         progress,
@@ -156,7 +165,11 @@ fn build_with_view(setup: Setup, view: usize, progress: &mut Progress) -> Simula
         progress.report("recovering", 0, 1);
         recover_all(&mut network, Recovery::Neighbourhood);
     }
-    if view > 0 {
+    for done in 0..options.warm_up {
+        progress.report("warming up", done, options.warm_up);
+        recover_all(&mut network, Recovery::Full);
+    }
+    if options.view > 0 {
         progress.report("gathering views", 0, 1);
         network.run_for(VIEW_TIME);
     }

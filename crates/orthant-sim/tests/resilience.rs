@@ -1,5 +1,6 @@
 //! Small seeded runs that guard the figures of `docs/resilience.md`.
 
+use orthant_sim::variant::{Join, Neighbourhood, Selection, Variant};
 use orthant_sim::{Profile, Progress, Report, Row, Setup, SimError, churn, lookup, resilience};
 
 fn setup(nodes: usize, profile: Profile) -> Setup {
@@ -76,6 +77,28 @@ fn recoveries_and_further_tries_win_back_lost_routes() {
     assert!(at_first > 0.02, "{rows:?}");
     assert!(retried < at_first / 2.0, "{rows:?}");
     assert!(recovered <= 0.001, "{rows:?}");
+}
+
+#[test]
+fn each_variant_builds_other_tables_that_route() {
+    let mut variants = [Variant::default(); 5];
+    variants[1].join = Some(Join::Route);
+    variants[2].selection = Some(Selection::Mixed);
+    variants[3].neighbourhood = Some(Neighbourhood::Nearest);
+    variants[4].neighbourhood = Some(Neighbourhood::MinDistance);
+    let mut rows = Vec::new();
+    for variant in variants {
+        let options = resilience::Options {
+            variant,
+            warm_up: 1,
+            ..Default::default()
+        };
+        let report = after_failures(setup(70, Profile::Default), &[0.0], options);
+        let row = report.unwrap().rows.remove(0);
+        assert_within(&row, "lost", 0.0, 0.0);
+        assert!(!rows.contains(&row), "{variant:?} changes nothing");
+        rows.push(row);
+    }
 }
 
 #[test]

@@ -170,7 +170,7 @@ fn as_text(args: &DemoArgs, run: &Run) -> String {
     }
     lines.push(match args.route {
         Route::Onion => {
-            "No hop knows both ends. To compare, try --route anonymous and --route open.".into()
+            "No one hop knows both ends. To compare, try --route anonymous and --route open.".into()
         }
         _ => "The first hop knows both ends. With --route onion, no hop does.".into(),
     });

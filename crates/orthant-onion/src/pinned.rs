@@ -15,11 +15,11 @@ pub const MAX_PINNED: usize = 12;
 /// A guard is distrusted once its circuits' failures outweigh their successes by this much.
 ///
 /// A lower mark would let hostile middle and last hops wear out honest guards.
-pub(crate) const DISTRUST_AT: u8 = 70;
+pub(crate) const DISTRUST_AT: u8 = 100;
 /// What a failed circuit adds.
 pub(crate) const FAILURE_WEIGHT: u8 = 10;
-/// What a working one takes off, so that a guard is kept only while over 62% of its circuits work.
-const SUCCESS_WEIGHT: u8 = 6;
+/// What a working one takes off, so that a guard is kept only while two of its circuits in three work.
+const SUCCESS_WEIGHT: u8 = 5;
 /// A guard is distrusted once this many circuits of our services fail in a row.
 ///
 /// A guard can tell whose service it carries by calling it, so killing gains it nothing. But if each

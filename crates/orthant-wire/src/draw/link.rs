@@ -1,0 +1,87 @@
+//! What links and session envelopes carry.
+
+use super::Draw;
+use crate::datagram::{Frame, HALF_MESSAGE, HandshakePacket, Pong};
+use crate::session::{COUNTER_LIMIT, Header, Hello, Kind, Welcome};
+
+impl Draw<'_> {
+    /// A handshake datagram without its MAC.
+    pub fn handshake_packet(&mut self) -> HandshakePacket {
+        let (receiver, sender) = (self.number() as u32, self.number() as u32);
+        match self.below(4) {
+            0 => HandshakePacket::Initiation {
+                sender,
+                attempt: self.byte(),
+                noise: self.array(),
+                cookie: self.array(),
+            },
+            1 => HandshakePacket::Response {
+                receiver,
+                sender,
+                noise: self.array(),
+            },
+            2 => HandshakePacket::Finish {
+                receiver,
+                noise: Box::new(self.array()),
+            },
+            _ => HandshakePacket::Cookie {
+                receiver,
+                cookie: self.array(),
+            },
+        }
+    }
+
+    /// A frame, which may carry some or all of `message`.
+    pub fn frame<'m>(&mut self, message: &'m [u8]) -> Frame<'m> {
+        let half = &message[..message.len().min(HALF_MESSAGE)];
+        match self.below(9) {
+            0 => Frame::Message(message),
+            1 => Frame::FirstHalf(half),
+            2 => Frame::SecondHalf(half),
+            3 => Frame::Probe,
+            4 => Frame::Ping(self.number() as u32),
+            5 => Frame::Pong(Pong {
+                serial: self.number() as u32,
+                epoch: self.byte().into(),
+                full_received: self.number() as u32,
+                any_message: self.flag(),
+            }),
+            6 => Frame::Challenge(self.number().to_be_bytes()),
+            7 => Frame::Proof(self.number().to_be_bytes()),
+            _ => Frame::Close {
+                shutdown: self.flag(),
+            },
+        }
+    }
+
+    /// The start of a datagram of a session's envelope.
+    pub fn session_header(&mut self) -> Header {
+        let counter = self.number() as u32 % COUNTER_LIMIT;
+        let (kind, counter) = match self.below(5) {
+            0 => (Kind::Hello, 0),
+            1 => (Kind::HelloAnyone, 0),
+            2 => (Kind::Welcome, 0),
+            3 => (Kind::Early, counter),
+            _ => (Kind::Data, counter),
+        };
+        Header { kind, counter }
+    }
+
+    /// A caller's first words.
+    pub fn hello(&mut self) -> Hello {
+        Hello {
+            session: self.array(),
+            resume: self.flag(),
+            early_key: self.array(),
+        }
+    }
+
+    /// The answer to them.
+    pub fn welcome(&mut self) -> Welcome {
+        match self.below(3) {
+            0 => Welcome::Accepted(self.array(), self.array()),
+            1 => Welcome::Unknown,
+            _ => Welcome::Refused,
+        }
+    }
+}

@@ -7,7 +7,9 @@ use crate::membership::{
     self, Digest, Find, Found, Join, MAX_DIGESTS, MAX_FOUND, MAX_PARTS, MembershipMessage,
     pack_contacts,
 };
-use crate::routed::{Course, Forward, Heading, Kind, Label, MAX_ATTEMPT, RoutedMessage, Strand, Trace};
+use crate::routed::{
+    Course, Forward, Heading, Kind, Label, MAX_ATTEMPT, RoutedMessage, Strand, Trace,
+};
 use crate::view::{Mention, PAGE, Tag, ViewMessage};
 use crate::{Contact, MAX_PAYLOAD};
 

@@ -179,7 +179,11 @@ impl Membership {
         let mut missed = Vec::new();
         for peer in self.tables.iter_mut() {
             let is_due = sweep && self.keepalive.next_sweep > peer.checked + interval;
-            if (peer.silent && was_frozen) || (!peer.silent && is_due) {
+            // Traffic shows that a peer lives, but only a pong says whether we are reachable.
+            let owes_verdict = self.keepalive.reachability == 0
+                && peer.awaits_pong
+                && now >= peer.pinged + timeout;
+            if (peer.silent && was_frozen) || (!peer.silent && (is_due || owes_verdict)) {
                 self.outbox.push_back(start_ping(env, peer));
             }
             if peer.silent && now >= peer.pinged + timeout {

@@ -231,6 +231,11 @@ impl Paths {
         }
     }
 
+    /// Whether a guard has answered since one last missed.
+    pub(crate) fn is_online(&self) -> bool {
+        self.silent_since.is_none()
+    }
+
     /// Notes a guard's answer. True if it ends an outage of ours, during which stand-ins were tried.
     pub(crate) fn guard_answered(&mut self, now: Time, id: Id) -> bool {
         self.guards.answered(id);
@@ -282,6 +287,11 @@ impl Paths {
     /// Counts a circuit for or against its guard. True if that ended our trust in the guard.
     pub fn judge_guard(&mut self, id: Id, for_service: bool, worked: bool) -> bool {
         self.config.track_path_bias && self.guards.judge(id, for_service, worked)
+    }
+
+    /// The same for a spare that died or lasted its whole life.
+    pub(crate) fn judge_spare(&mut self, id: Id, lasted: bool) -> bool {
+        self.config.track_path_bias && self.guards.judge_spare(id, lasted)
     }
 
     /// How many more of a client's circuits a guard can kill and keep our trust. It can count this itself.

@@ -15,7 +15,7 @@ pub const MAX_PINNED: usize = 12;
 /// A guard is distrusted once its circuits' failures outweigh their successes by this much.
 ///
 /// A lower mark would let hostile middle and last hops wear out honest guards.
-pub(crate) const DISTRUST_AT: u8 = 100;
+pub(crate) const DISTRUST_AT: u8 = 130;
 /// What a failed circuit adds.
 pub(crate) const FAILURE_WEIGHT: u8 = 10;
 /// What a working one takes off, so that a guard is kept only while two of its circuits in three work.
@@ -37,6 +37,8 @@ pub(crate) struct Member {
     lifetime: u32,
     unusable_for: u32,
     suspicion: u8,
+    /// The part of it that came from spares, and that spares can therefore work off.
+    from_spares: u8,
     service_failures: u8,
     misses: u32,
     retry_at: Time,
@@ -49,6 +51,7 @@ impl Member {
             lifetime,
             unusable_for: 0,
             suspicion: 0,
+            from_spares: 0,
             service_failures: 0,
             misses: 0,
             retry_at: Time::ZERO,
@@ -228,7 +231,10 @@ impl PinnedSet {
             return false;
         };
         match (for_service, worked) {
-            (false, true) => member.suspicion = member.suspicion.saturating_sub(SUCCESS_WEIGHT),
+            (false, true) => {
+                member.suspicion = member.suspicion.saturating_sub(SUCCESS_WEIGHT);
+                member.from_spares = member.from_spares.min(member.suspicion);
+            }
             (false, false) => member.suspicion += FAILURE_WEIGHT,
             (true, true) => member.service_failures = 0,
             (true, false) => member.service_failures += 1,
@@ -239,6 +245,24 @@ impl PinnedSet {
         let distrusted = member.is_distrusted();
         self.changed |= distrusted;
         distrusted
+    }
+
+    /// The same for a spare that died, or that lasted unused until it was replaced.
+    ///
+    /// An idle node builds only spares, so without credit for them churn alone would wear its guard out.
+    /// They pay off only their own failures, or they would hide a guard that kills circuits once used.
+    pub(crate) fn judge_spare(&mut self, id: Id, lasted: bool) -> bool {
+        let Some(member) = self.member(id).filter(|member| !member.is_distrusted()) else {
+            return false;
+        };
+        if !lasted {
+            member.from_spares += FAILURE_WEIGHT;
+            return self.judge(id, false, false);
+        }
+        let credit = member.from_spares.min(SUCCESS_WEIGHT);
+        member.from_spares -= credit;
+        member.suspicion -= credit;
+        false
     }
 
     pub(crate) fn kills_tolerated(&self, id: Id) -> u8 {

@@ -7,6 +7,8 @@ use orthant_routing::{Env, Time};
 use orthant_wire::circuit::{Cell, CircuitId, CircuitMessage, Command, HopHandshake};
 use orthant_wire::{Contact, Peer, TunnelId};
 
+use rand::RngExt;
+
 use crate::Lag;
 use crate::layer::{Layer, open_backward, seal_forward};
 use crate::output::Output;
@@ -41,6 +43,8 @@ pub(super) struct Dead;
 
 pub(super) struct Circuit {
     pub(super) id: CircuitId,
+    /// Spares are used in this order, which the guard must not know, or it could kill just the next.
+    pub(super) turn: u32,
     pub(super) path: Vec<Contact>,
     guard: Peer,
     layers: Vec<Layer>,
@@ -59,14 +63,16 @@ pub(super) struct Circuit {
 
 impl Circuit {
     pub(super) fn new(
-        now: Time,
+        env: &mut Env,
         id: CircuitId,
         path: Vec<Contact>,
         for_service: bool,
         tunnel: Option<TunnelId>,
     ) -> Self {
+        let now = env.now;
         Self {
             id,
+            turn: env.rng.random(),
             guard: Peer::Relay(path[0].clone()),
             path,
             layers: Vec::new(),

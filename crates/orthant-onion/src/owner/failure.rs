@@ -43,7 +43,7 @@ impl Owner {
             } else {
                 tunnel.build_at = tunnel
                     .build_at
-                    .min(env.now + super::supply::pause_after(tunnel.builds));
+                    .min(env.now + super::supply::build_pause(&self.paths, tunnel.builds));
             }
         }
         if fault != Fault::Unwanted {
@@ -63,7 +63,12 @@ impl Owner {
             self.paths
                 .build_failed(env.now, &circuit.path, circuit.hops(), reported)
         };
-        if counts && self.paths.judge_guard(guard, circuit.for_service, false) {
+        let distrusted = counts
+            && match circuit.tunnel {
+                Some(_) => self.paths.judge_guard(guard, circuit.for_service, false),
+                None => self.paths.judge_spare(guard, false),
+            };
+        if distrusted {
             for id in
                 self.circuits_where(|other| other.path[0].id() == guard && other.tunnel.is_none())
             {

@@ -11,10 +11,10 @@ use super::circuit::Circuit;
 use super::{Fault, Owner, Purpose};
 use crate::Relays;
 use crate::output::{OnionEvent, Output};
-use crate::path::{PathError, Wish};
+use crate::path::{PathError, Paths, Wish};
 
-/// A spare is replaced at this age.
-const SPARE_LIFE: Duration = Duration::from_secs(600);
+/// A spare is replaced at this age. Each new circuit is a chance for hostile relays to wear our guard.
+const SPARE_LIFE: Duration = Duration::from_secs(3600);
 /// The pool is refilled this long after use, to leave the first request the processor and the links.
 const REFILL_AFTER: Duration = Duration::from_millis(50);
 /// A tunnel starts a second circuit if its first takes twice as long as the last one did, or this.
@@ -40,8 +40,14 @@ impl Pool {
 }
 
 /// The first few retries are immediate; then they slow to one in 7 s.
-pub(super) fn pause_after(failures: u32) -> Duration {
+fn pause_after(failures: u32) -> Duration {
     Duration::from_millis(100) * failures.saturating_sub(3).min(70)
+}
+
+/// While a guard answers, the dead are other relays, and the next path may well miss them.
+pub(super) fn build_pause(paths: &Paths, builds: u32) -> Duration {
+    let online = paths.is_online();
+    pause_after(if online { builds / 8 } else { builds })
 }
 
 impl Owner {
@@ -70,7 +76,8 @@ impl Owner {
         };
         self.circuits
             .values()
-            .find(fits)
+            .filter(fits)
+            .min_by_key(|circuit| circuit.turn)
             .filter(|_| !purpose.is_for_service())
             .map(|circuit| circuit.id)
     }
@@ -89,6 +96,8 @@ impl Owner {
         for id in self.circuits_where(|circuit| {
             circuit.tunnel.is_none() && now.since(circuit.started) >= SPARE_LIFE
         }) {
+            self.paths
+                .judge_spare(self.circuits[&id].path[0].id(), true);
             self.fail(env, out, id, Fault::Unwanted);
         }
         while self.pool.wanted && self.spares() < self.config.spares {
@@ -131,11 +140,11 @@ impl Owner {
             return self.wake_at(tunnel.build_at);
         }
         let mut next = env.now + (self.pool.last_build_took * 2).max(MIN_HEDGE);
-        if self
+        let has_room = self
             .circuits_where(|circuit| circuit.tunnel == Some(id))
             .len()
-            < MAX_BUILDS_AT_ONCE
-        {
+            < MAX_BUILDS_AT_ONCE;
+        if has_room {
             let rather_not = self.siblings_relays(&purpose);
             let wish = Wish {
                 for_service: purpose.is_for_service(),
@@ -148,8 +157,8 @@ impl Owner {
             }
         }
         if let Some(tunnel) = self.tunnels.get_mut(&id) {
-            tunnel.builds = tunnel.builds.saturating_add(1);
-            tunnel.build_at = next.max(env.now + pause_after(tunnel.builds));
+            tunnel.builds = tunnel.builds.saturating_add(has_room.into());
+            tunnel.build_at = next.max(env.now + build_pause(&self.paths, tunnel.builds));
         }
         self.wake_at(next);
     }
@@ -186,10 +195,8 @@ impl Owner {
         while self.circuits.contains_key(&id) {
             id = CircuitId(env.rng.random());
         }
-        self.circuits.insert(
-            id,
-            Circuit::new(env.now, id, path, wish.for_service, tunnel),
-        );
+        self.circuits
+            .insert(id, Circuit::new(env, id, path, wish.for_service, tunnel));
         self.extend(env, out, id);
         Ok(())
     }

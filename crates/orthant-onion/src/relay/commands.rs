@@ -14,7 +14,7 @@ use crate::output::{OnionEvent, Output};
 
 /// A hop that has carried this many cells leads nowhere new, or one circuit could have us check
 /// signatures for ever. The pings of a spare circuit's life are fewer.
-const MAX_CELLS_UNUSED: u64 = 256;
+const MAX_CELLS_UNUSED: u64 = 640;
 
 impl Relay {
     pub(super) fn obey(

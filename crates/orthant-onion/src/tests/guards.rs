@@ -110,6 +110,23 @@ fn a_service_leaves_a_guard_that_kills_every_circuit() {
 }
 
 #[test]
+fn spares_that_last_pay_for_spares_that_died_and_for_nothing_else() {
+    let mut net = Net::new(5, 5);
+    let mut paths = Paths::new(Time::ZERO, OnionConfig::default(), &net.network, None);
+    let guard = paths
+        .choose(&mut net.env, &net.view, Wish::default())
+        .unwrap()[0]
+        .id();
+    let trusted = paths.kills_tolerated(guard);
+    paths.judge_guard(guard, false, false);
+    paths.judge_spare(guard, false);
+    for _ in 0..10 {
+        paths.judge_spare(guard, true);
+    }
+    assert_eq!(paths.kills_tolerated(guard), trusted - 1);
+}
+
+#[test]
 fn a_dead_guard_is_passed_over_and_taken_back() {
     let mut net = Net::new(30, 30);
     let client = net.add_client(OnionConfig::default());

@@ -17,6 +17,8 @@ use crate::Population;
 /// How long a node is followed, in hours.
 pub(super) const MONTH: usize = 30 * 24;
 const HOUR: Duration = Duration::from_secs(3600);
+/// Circuits that even an idle node builds in an hour, to read the view and to keep spares.
+const UPKEEP: usize = 4;
 /// A node gives up on one use after this many circuits.
 const MAX_TRIES: usize = 100;
 
@@ -47,6 +49,7 @@ pub(super) struct Owner<'a> {
     hostile: &'a BTreeSet<Id>,
     view: ViewAsRelays<'a>,
     paths: Paths,
+    tracks_path_bias: bool,
     env: Env,
 }
 
@@ -58,6 +61,7 @@ impl World<'_> {
             Owner {
                 hostile: &self.hostile,
                 view: ViewAsRelays(view),
+                tracks_path_bias: config.track_path_bias,
                 paths: Paths::new(Time::ZERO, config, self.population.network(), Some(own)),
                 env: Env {
                     rng: self.population.rng("circuits", host),
@@ -69,7 +73,13 @@ impl World<'_> {
 }
 
 impl Owner<'_> {
-    pub(super) fn wait_an_hour(&mut self) {
+    pub(super) fn wait_an_hour(&mut self, tactic: Tactic) {
+        // These matter only by what their deaths do to the guard.
+        if tactic != Tactic::Watch && self.tracks_path_bias {
+            for _ in 0..UPKEEP {
+                self.get_through(tactic, false, drop);
+            }
+        }
         self.env.advance_to(self.env.now + HOUR);
         self.paths.note_uptime(self.env.now);
     }

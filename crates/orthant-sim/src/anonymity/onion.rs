@@ -117,7 +117,7 @@ fn follow(world: &World, config: OnionConfig, tactic: Tactic) -> Outcome {
                     }
                 }
             }
-            sender.wait_an_hour();
+            sender.wait_an_hour(tactic);
         }
     }
     Outcome { first, day, month }

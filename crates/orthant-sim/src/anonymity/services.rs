@@ -86,7 +86,7 @@ fn exposures(world: &World, config: OnionConfig, tactic: Tactic, hours: usize) -
             if exposure.address.is_some() {
                 break;
             }
-            host.wait_an_hour();
+            host.wait_an_hour(tactic);
         }
         exposure
     });

@@ -108,6 +108,8 @@ async fn wake_after(span: Duration, lived: Duration) {
     let ((host, service), client) = (net.service().await, net.client().await);
     echo(&sleeping_client, &service).await.unwrap();
     echo(&client, &sleeping_service).await.unwrap();
+    let all_guards = |member: &Member| member.stack(|stack| stack.onion.all_guards());
+    let before = [&sleeping_client, &sleeping_host].map(all_guards);
     let guards = [sleeping_client.guards(), sleeping_host.guards()];
     let relay = net
         .relays
@@ -130,7 +132,7 @@ async fn wake_after(span: Duration, lived: Duration) {
         reaches_in_time(&open, &address),
         reaches_in_time(relay, &service),
     );
-    assert_eq!([sleeping_client.guards(), sleeping_host.guards()], guards);
+    assert_eq!([&sleeping_client, &sleeping_host].map(all_guards), before);
 }
 
 #[test]

@@ -3,11 +3,12 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use rand::RngExt;
 use tokio::time::{sleep, timeout};
 
 use super::apps::{Download, answer, echo, reaches_in_time};
 use super::harness::{
-    LATENCY, MINUTE, Machine, Member, Net, V4, end_capture, run, secs, start_capture,
+    LATENCY, MINUTE, Machine, Member, Net, V4, end_capture, run, secs, set_fate, start_capture,
 };
 use super::world::{Datagram, Nat, world};
 use crate::{ErrorKind, Event, Node, Route};
@@ -206,6 +207,18 @@ fn datagrams_replayed_from_elsewhere_move_nothing() {
         );
         let stall = download.finish().await;
         assert!(stall < 2 * pause, "{stall:?}");
+    });
+}
+
+#[test]
+fn relays_learn_that_they_are_reachable_despite_loss() {
+    run(async {
+        set_fate(|_, rng| vec![LATENCY; usize::from(!rng.random_bool(0.1))]);
+        for _ in 0..8 {
+            // Each start waits for the verdict, and fails if it does not come in time.
+            let net = Net::new(4).await;
+            assert_eq!(net.relays[3].status().reachable, Some(true));
+        }
     });
 }
 

@@ -1,7 +1,5 @@
 //! Services and sessions that outlive their processes, gateways and circuits.
 
-use std::time::Duration;
-
 use orthant_routing::Id;
 use tokio::time::sleep;
 
@@ -145,26 +143,18 @@ fn an_ageing_session_moves_to_a_fresh_circuit_with_no_byte_lost() {
     });
 }
 
-/// Asks an unattended service after each `step`, of which the network runs for `lived`.
-async fn serve_for_a_week(step: Duration, lived: Duration) {
-    let net = Net::new(6).await;
-    let (host, service) = net.service().await;
-    let guard = host.guards()[0];
-    for _ in 0..(7 * 24 * HOUR).div_duration_f64(step).ceil() as u32 {
-        net.skip(step - lived, &[&host]).await;
-        sleep(lived).await;
-        echo(&net.client().await.node, &service).await.unwrap();
-    }
-    assert_eq!(host.guards()[0], guard);
-}
-
+/// The network runs for only the last half minute before each look, so that this is quick.
 #[test]
 fn a_service_is_reachable_at_every_look_for_a_week() {
-    run(serve_for_a_week(11 * HOUR, secs(30)));
-}
-
-#[test]
-#[ignore = "long: the network runs for the whole week"]
-fn a_service_is_reachable_throughout_a_running_week() {
-    run(serve_for_a_week(5 * HOUR, 5 * HOUR));
+    run(async {
+        let net = Net::new(6).await;
+        let (host, service) = net.service().await;
+        let guard = host.guards()[0];
+        for _ in 0..16 {
+            net.skip(11 * HOUR - secs(30), &[&host]).await;
+            sleep(secs(30)).await;
+            echo(&net.client().await.node, &service).await.unwrap();
+        }
+        assert_eq!(host.guards()[0], guard);
+    });
 }

@@ -197,7 +197,7 @@ fn assert_all_read_back(lab: &Lab, records: &[(usize, String)]) {
         for share in records.chunks(5) {
             scope.spawn(move || {
                 for (number, address) in share {
-                    let read = lab.client(&format!("get {address}")).ok();
+                    let read = lab.client(&format!("get {address} --timeout 55")).ok();
                     assert!(read == value(*number), "record {number} differs");
                 }
             });

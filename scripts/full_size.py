@@ -67,9 +67,7 @@ def requests(lab: Lab) -> str:
     """0 bytes, 1 byte and 10 MiB come back; so do requests once a third are killed."""
     targets = (lab.start_relays()[-1], "key:weather")
     calls = [
-        (target, "--route", route)
-        for route in ("onion", "anonymous", "open")
-        for target in targets
+        (target, "--route", route) for route in ("onion", "anonymous", "open") for target in targets
     ]
     for call in calls:
         for size in (0, 1, 10 << 20):
@@ -84,9 +82,7 @@ def requests(lab: Lab) -> str:
     return result
 
 
-def curl_stall_s(
-    url: str, proxy: str, digest: bytes, midway: Callable[[], None]
-) -> float:
+def curl_stall_s(url: str, proxy: str, digest: bytes, midway: Callable[[], None]) -> float:
     """Download intact, calling `midway` on the way; return the longest silence after."""
     command = ["curl", "-fsS", "--noproxy", "", "--socks5-hostname", proxy, url]
     command += ["--max-time", str(PATIENCE_S)]
@@ -137,9 +133,7 @@ def browser(lab: Lab) -> str:
         *(["--no-sandbox"] if os.geteuid() == 0 else []),
         *("--dump-dom", site),
     ]
-    done = subprocess.run(
-        command, capture_output=True, text=True, timeout=PATIENCE_S, check=False
-    )
+    done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE_S, check=False)
     shown = f"loaded from {site.removeprefix('http://')}" in done.stdout
     require(shown, f"Chromium did not show the page: {done.stderr[-500:]}")
     return "the page and its script loaded"
@@ -160,25 +154,19 @@ def streams(lab: Lab) -> str:
     """One service carries 1,000 streams at once from 20 client processes."""
     lab.start_relays()
     _, address = lab.start("serve", "--echo", *NETWORK)
-    ports = [
-        lab.start("forward", address, *NETWORK)[1].split(":")[1] for _ in range(20)
-    ]
+    ports = [lab.start("forward", address, *NETWORK)[1].split(":")[1] for _ in range(20)]
     start = time.monotonic()
     opened = [
-        lab.enter_context(
-            socket.create_connection(("127.0.0.1", int(port)), PATIENCE_S)
-        )
+        lab.enter_context(socket.create_connection(("127.0.0.1", int(port)), PATIENCE_S))
         for port in ports * 50
     ]
     messages = [random.Random(index).randbytes(10_000) for index in range(len(opened))]
-    for stream, message in zip(opened, messages):
+    for stream, message in zip(opened, messages, strict=True):
         stream.sendall(message)
-    for stream, message in zip(opened, messages):
+    for stream, message in zip(opened, messages, strict=True):
         with stream.makefile("rb") as echo:
             require(echo.read(len(message)) == message, "an echo differs")
-    return (
-        f"{len(opened)} streams echoed 10 kB each in {time.monotonic() - start:.1f} s"
-    )
+    return f"{len(opened)} streams echoed 10 kB each in {time.monotonic() - start:.1f} s"
 
 
 def errors(lab: Lab) -> str:

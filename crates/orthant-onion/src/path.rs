@@ -193,11 +193,12 @@ impl Paths {
                 self.guards.pick(
                     env,
                     relays,
+                    wish.for_service,
                     &|relay| foreign(relay) && dialable(relay),
                     &fits,
                 )
             } else if place == 1 && !last && wish.for_service && self.config.pin_second_hops {
-                self.second_hops.pick(env, relays, &foreign, &fits)
+                self.second_hops.pick(env, relays, true, &foreign, &fits)
             } else {
                 let allowed = |relay: &Contact| foreign(relay) && fits(relay);
                 let wanted =

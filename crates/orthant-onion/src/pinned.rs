@@ -40,6 +40,8 @@ pub(crate) struct Member {
     /// The part of it that came from spares, and that spares can therefore work off.
     from_spares: u8,
     service_failures: u8,
+    /// Whether it carries our services, and so keeps its place whatever our other circuits suggest.
+    serves: bool,
     misses: u32,
     retry_at: Time,
 }
@@ -53,6 +55,7 @@ impl Member {
             suspicion: 0,
             from_spares: 0,
             service_failures: 0,
+            serves: false,
             misses: 0,
             retry_at: Time::ZERO,
         }
@@ -60,6 +63,16 @@ impl Member {
 
     fn is_distrusted(&self) -> bool {
         self.suspicion >= DISTRUST_AT
+    }
+
+    /// Services go by their own count. Enough hostile relays can wear out any guard by killing our
+    /// other circuits, and a service that followed would soon reach a hostile one.
+    fn is_trusted(&self, for_service: bool) -> bool {
+        if for_service {
+            self.service_failures < SERVICE_FAILURES
+        } else {
+            !self.is_distrusted()
+        }
     }
 
     fn back_off(&mut self, now: Time) {
@@ -119,14 +132,16 @@ impl PinnedSet {
         &mut self,
         env: &mut Env,
         relays: &dyn Relays,
+        for_service: bool,
         eligible: &dyn Fn(&Contact) -> bool,
         fits: &dyn Fn(&Contact) -> bool,
     ) -> Option<Contact> {
         while self.members.len() < self.usual_len() && self.grow(env, relays, eligible) {}
         let fitting =
             |(_, member): &(usize, &Member)| eligible(&member.contact) && fits(&member.contact);
-        let usable =
-            |(_, member): &(usize, &Member)| !member.is_distrusted() && member.retry_at <= env.now;
+        let usable = |(_, member): &(usize, &Member)| {
+            member.is_trusted(for_service) && member.retry_at <= env.now
+        };
         let ready: Vec<usize> = self
             .members
             .iter()
@@ -151,6 +166,7 @@ impl PinnedSet {
             }
         };
         let member = &mut self.members[index];
+        member.serves |= for_service && member.is_trusted(true);
         if member.misses > 0 {
             // One circuit finds out whether it is back; the next ones go elsewhere meanwhile.
             member.back_off(env.now);
@@ -227,7 +243,10 @@ impl PinnedSet {
 
     /// Counts a circuit through a guard for or against it. True if that ended our trust in it.
     pub(crate) fn judge(&mut self, id: Id, for_service: bool, worked: bool) -> bool {
-        let Some(member) = self.member(id).filter(|member| !member.is_distrusted()) else {
+        let Some(member) = self
+            .member(id)
+            .filter(|member| member.is_trusted(for_service))
+        else {
             return false;
         };
         match (for_service, worked) {
@@ -239,10 +258,10 @@ impl PinnedSet {
             (true, true) => member.service_failures = 0,
             (true, false) => member.service_failures += 1,
         }
-        if member.service_failures == SERVICE_FAILURES {
-            member.suspicion = DISTRUST_AT;
+        let distrusted = !member.is_trusted(for_service);
+        if distrusted && for_service {
+            (member.suspicion, member.serves) = (DISTRUST_AT, false);
         }
-        let distrusted = member.is_distrusted();
         self.changed |= distrusted;
         distrusted
     }
@@ -277,7 +296,7 @@ impl PinnedSet {
         self.changed |= !self.members.is_empty();
         self.members.retain_mut(|member| {
             member.lifetime = member.lifetime.saturating_sub(seconds);
-            let unusable = member.misses > 0 || member.is_distrusted();
+            let unusable = member.misses > 0 || (member.is_distrusted() && !member.serves);
             member.unusable_for = if unusable {
                 member.unusable_for.saturating_add(seconds)
             } else {

@@ -67,7 +67,8 @@ fn damaged_caches_rebuild_and_a_damaged_key_is_reported_and_kept() {
         (&mut service, "host", "serve --echo"),
     ] {
         let address = daemon.detail();
-        let damages: [fn(&[u8]) -> Vec<u8>; 3] = [
+        type Damage = fn(&[u8]) -> Vec<u8>;
+        let damages: [Damage; 3] = [
             |_| Vec::new(),
             |whole| whole[..whole.len() / 2].into(),
             |whole| whole.iter().map(|byte| !byte).collect(),

@@ -127,6 +127,26 @@ fn spares_that_last_pay_for_spares_that_died_and_for_nothing_else() {
 }
 
 #[test]
+fn a_service_stays_with_a_guard_that_the_nodes_other_circuits_have_left() {
+    let mut net = Net::new(30, 30);
+    let mut paths = Paths::new(Time::ZERO, OnionConfig::default(), &net.network, None);
+    let mut guard_of = |paths: &mut Paths, for_service| {
+        let wish = Wish {
+            for_service,
+            ..Wish::default()
+        };
+        paths.choose(&mut net.env, &net.view, wish).unwrap()[0].id()
+    };
+    let first = guard_of(&mut paths, true);
+    while !paths.judge_guard(first, false, false) {}
+    for hour in 1..=24 * 30 {
+        paths.note_uptime(Time::ZERO + Duration::from_secs(hour * 3600));
+    }
+    assert_ne!(guard_of(&mut paths, false), first);
+    assert_eq!(guard_of(&mut paths, true), first);
+}
+
+#[test]
 fn a_dead_guard_is_passed_over_and_taken_back() {
     let mut net = Net::new(30, 30);
     let client = net.add_client(OnionConfig::default());

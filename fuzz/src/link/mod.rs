@@ -228,6 +228,8 @@ impl<'a> Net<'a> {
 
     fn send_noise(&mut self) {
         let (to, bytes) = (self.draw.below(ROGUE), self.draw.bytes(FULL_DATAGRAM + 1));
+        // Under a bandwidth cap, queued messages may be ready before their timer is.
+        self.drain(to);
         let bytes_out = self.nodes[to].stats().bytes_out;
         self.deliver(Datagram {
             from: address(ROGUE),

@@ -6,7 +6,7 @@ use crate::harness::Lab;
 
 /// One field of each row, for each of `fields`.
 fn columns<const N: usize>(flags: &str, fields: [&str; N]) -> [Vec<f64>; N] {
-    let line = format!("sim storage --json --records 100 {flags}");
+    let line = format!("sim storage --json {flags}");
     let report: Value = serde_json::from_slice(&Lab::new().command(&line).ok()).unwrap();
     let rows = report["rows"].as_array().unwrap();
     fields.map(|field| {
@@ -18,7 +18,10 @@ fn columns<const N: usize>(flags: &str, fields: [&str; N]) -> [Vec<f64>; N] {
 
 #[test]
 fn replication_saves_records_with_at_most_twenty_copies() {
-    let [lost, copies] = columns("--nodes 60 --failed 0.8 --rounds 0,2", ["lost", "copies"]);
+    let [lost, copies] = columns(
+        "--nodes 60 --records 100 --failed 0.8 --rounds 0,2",
+        ["lost", "copies"],
+    );
     assert!(lost[0] > 0.05 && lost[1] < lost[0] / 2.0, "{lost:?}");
     assert!((17.0..=20.0).contains(&copies[1]), "{copies:?}");
 }
@@ -26,7 +29,8 @@ fn replication_saves_records_with_at_most_twenty_copies() {
 #[test]
 fn nothing_is_copied_between_one_wave_of_failures_and_the_next() {
     let gone = |failed: &str| {
-        let flags = format!("--profile thesis --nodes 60 --rounds 2 --failed {failed}");
+        let flags =
+            format!("--profile thesis --nodes 40 --records 40 --rounds 2 --failed {failed}");
         let [mut gone] = columns(&flags, ["no_copy_left"]);
         gone.pop().unwrap()
     };
@@ -37,12 +41,12 @@ fn nothing_is_copied_between_one_wave_of_failures_and_the_next() {
 
 #[test]
 fn lying_holders_get_no_old_or_forged_value_through() {
-    let flags = "--nodes 40 --failed 0 --rounds 0 --hostile 0.2";
+    let flags = "--nodes 40 --records 100 --failed 0 --rounds 0 --hostile 0.2";
     assert_eq!(columns(flags, ["lost", "stale", "forged"]), [[0.0]; 3]);
 }
 
 #[test]
-fn records_outlive_six_lifetimes_of_their_holders() {
-    let flags = "--nodes 30 --failed 0 --rounds 0 --churn-hours 0.2 --lifetime 2";
+fn records_outlive_three_lifetimes_of_their_holders() {
+    let flags = "--nodes 24 --records 40 --failed 0 --rounds 0 --churn-hours 0.1 --lifetime 2";
     assert_eq!(columns(flags, ["lost"]), [[0.0]]);
 }

@@ -292,10 +292,10 @@ impl Relay {
         match self.table.get(key).map(|hop| &hop.role) {
             Some(Role::Middle {
                 confirmed: false, ..
-            }) => self.answer(out, key, &Command::ExtendFailed),
-            Some(Role::Visiting { .. }) => self.answer(out, key, &Command::Detached),
-            _ => return self.close(out, key, true),
-        };
+            }) => _ = self.answer(out, key, &Command::ExtendFailed),
+            Some(Role::Visiting { .. }) => _ = self.answer(out, key, &Command::Detached),
+            _ => self.close(out, key, true),
+        }
     }
 
     fn close(&mut self, out: &mut Output, key: HopKey, tell_owner: bool) {

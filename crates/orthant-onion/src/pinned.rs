@@ -30,6 +30,8 @@ const LONGEST_RETRY: Duration = Duration::from_secs(600);
 const DAY: u32 = 86_400;
 /// A member that is down or distrusted for this many seconds of our uptime gives up its place.
 const DROP_AFTER: u32 = 7 * DAY;
+/// In a full set of second hops of which none works, one that has missed this often does so at once.
+const GIVE_WAY_AFTER_MISSES: u32 = 3;
 
 pub(crate) struct Member {
     pub(crate) contact: Contact,
@@ -150,6 +152,9 @@ impl PinnedSet {
             .filter(usable)
             .map(|(index, _)| index)
             .collect();
+        if ready.is_empty() && self.kind == Kind::SecondHops {
+            self.make_room();
+        }
         let index = match ready[..] {
             [first, ..] if self.kind == Kind::Guards => first,
             [_, ..] => ready[env.rng.random_range(0..ready.len())],
@@ -179,6 +184,18 @@ impl PinnedSet {
             self.changed = true;
         }
         Some(member.contact.clone())
+    }
+
+    /// Without this, a dozen second hops that left would keep a service offline for a week.
+    fn make_room(&mut self) {
+        let deadest = (0..self.members.len()).max_by_key(|&index| self.members[index].misses);
+        if let Some(index) = deadest
+            && self.members.len() >= MAX_PINNED
+            && self.members[index].misses >= GIVE_WAY_AFTER_MISSES
+        {
+            self.members.remove(index);
+            self.changed = true;
+        }
     }
 
     fn grow(

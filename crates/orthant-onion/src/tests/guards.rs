@@ -186,10 +186,15 @@ fn our_own_outage_keeps_the_guard_and_bounds_the_set() {
 fn dead_second_hops_give_up_their_places_and_dead_guards_do_not() {
     use crate::pinned::{Kind, MAX_PINNED, PinnedSet};
     let mut net = Net::new(30, 30);
-    for (kind, expected) in [(Kind::Guards, MAX_PINNED..=MAX_PINNED), (Kind::SecondHops, 20..=30)] {
+    for (kind, expected) in [
+        (Kind::Guards, MAX_PINNED..=MAX_PINNED),
+        (Kind::SecondHops, 20..=30),
+    ] {
         let (mut set, mut tried) = (PinnedSet::new(kind), BTreeSet::new());
         for _ in 0..200 {
-            let relay = set.pick(&mut net.env, &net.view, true, &|_| true, &|_| true).unwrap();
+            let relay = set
+                .pick(&mut net.env, &net.view, true, &|_| true, &|_| true)
+                .unwrap();
             set.missed(net.env.now, relay.id());
             tried.insert(relay.id());
             assert!(set.members.len() <= MAX_PINNED);

@@ -18,7 +18,10 @@ const MIN_WINDOW: u64 = 4 * PACKET;
 const MAX_WINDOW: u64 = 16 << 20;
 /// The wait in queues that we aim for: well inside the 40 ms that a capped relay holds.
 const TARGET_DELAY: Duration = Duration::from_millis(15);
-/// We may queue this much whatever the delay, so that TCP on the same line does not starve us.
+/// We may queue this much whatever the delay, so that neither TCP on the same line nor a relay that
+/// is short of processor time starves us.
+const DEEP_QUEUE_SHARE: u64 = 128 * PACKET;
+/// The same once heavy loss has shown that the path's queue is short.
 const QUEUE_SHARE: u64 = 24 * PACKET;
 /// Loss is heavy above this many in a hundred, and one packet more.
 const HEAVY_LOSS_PERCENT: u64 = 3;
@@ -68,6 +71,7 @@ struct ShortQueue {
     starting: bool,
     round: Round,
     calm_rounds: u32,
+    queue_share: u64,
     /// Losses among packets sent before this are already answered.
     cut_at: Instant,
 }
@@ -79,6 +83,7 @@ impl ShortQueue {
             starting: true,
             round: Round::new(now),
             calm_rounds: 0,
+            queue_share: DEEP_QUEUE_SHARE,
             cut_at: now,
         }
     }
@@ -118,7 +123,7 @@ impl ShortQueue {
             } else {
                 0
             };
-            self.window = fits.max(floor);
+            (self.window, self.queue_share) = (fits.max(floor), QUEUE_SHARE);
             (self.starting, self.calm_rounds, self.cut_at) = (false, 0, now);
             return;
         }
@@ -133,7 +138,7 @@ impl ShortQueue {
         };
         let carried_in =
             |span: Duration| (self.window as f64 * span.div_duration_f64(delay)) as u64;
-        let mut aim = carried_in(base) + carried_in(TARGET_DELAY).max(QUEUE_SHARE);
+        let mut aim = carried_in(base) + carried_in(TARGET_DELAY).max(self.queue_share);
         if self.calm_rounds >= CALM_ROUNDS {
             aim = aim.max(self.window + self.window / 4);
         }

@@ -30,6 +30,9 @@ const LONGEST_RETRY: Duration = Duration::from_secs(600);
 const DAY: u32 = 86_400;
 /// A member that is down or distrusted for this many seconds of our uptime gives up its place.
 const DROP_AFTER: u32 = 7 * DAY;
+/// So does one that has left the view and has not answered for this long. Without that, relays that
+/// are gone for good would fill the set.
+const DROP_UNLISTED_AFTER: u32 = 2 * 3600;
 /// In a full set of second hops of which none works, one that has missed this often does so at once.
 const GIVE_WAY_AFTER_MISSES: u32 = 3;
 
@@ -38,6 +41,8 @@ pub(crate) struct Member {
     /// Seconds of our uptime left. The wall clock is not used, since a jump would rotate every guard.
     lifetime: u32,
     unusable_for: u32,
+    /// Seconds of our uptime since it was seen to be out of the view, unless it has answered since.
+    unlisted_for: Option<u32>,
     suspicion: u8,
     /// The part of it that came from spares, and that spares can therefore work off.
     from_spares: u8,
@@ -54,6 +59,7 @@ impl Member {
             contact,
             lifetime,
             unusable_for: 0,
+            unlisted_for: None,
             suspicion: 0,
             from_spares: 0,
             service_failures: 0,
@@ -138,6 +144,10 @@ impl PinnedSet {
         eligible: &dyn Fn(&Contact) -> bool,
         fits: &dyn Fn(&Contact) -> bool,
     ) -> Option<Contact> {
+        for member in &mut self.members {
+            let unlisted = relays.get(&member.contact.id()).is_none();
+            member.unlisted_for = unlisted.then(|| member.unlisted_for.unwrap_or(0));
+        }
         while self.members.len() < self.usual_len() && self.grow(env, relays, eligible) {}
         let fitting =
             |(_, member): &(usize, &Member)| eligible(&member.contact) && fits(&member.contact);
@@ -247,7 +257,7 @@ impl PinnedSet {
 
     pub(crate) fn answered(&mut self, id: Id) {
         if let Some(member) = self.member(id) {
-            (member.misses, member.retry_at) = (0, Time::ZERO);
+            (member.misses, member.retry_at, member.unlisted_for) = (0, Time::ZERO, None);
         }
     }
 
@@ -319,7 +329,12 @@ impl PinnedSet {
             } else {
                 0
             };
-            member.lifetime > 0 && member.unusable_for < DROP_AFTER
+            member.unlisted_for = member.unlisted_for.map(|span| span.saturating_add(seconds));
+            member.lifetime > 0
+                && member.unusable_for < DROP_AFTER
+                && member
+                    .unlisted_for
+                    .is_none_or(|span| span < DROP_UNLISTED_AFTER)
         });
     }
 

@@ -202,3 +202,24 @@ fn dead_second_hops_give_up_their_places_and_dead_guards_do_not() {
         assert!(expected.contains(&tried.len()), "{}", tried.len());
     }
 }
+
+#[test]
+fn a_guard_that_left_the_view_is_dropped_unless_it_answers() {
+    use crate::pinned::{Kind, PinnedSet};
+    let mut net = Net::new(30, 30);
+    let mut set = PinnedSet::new(Kind::Guards);
+    let ids = |set: &PinnedSet| set.usable().map(Contact::id).collect::<Vec<_>>();
+    set.pick(&mut net.env, &net.view, false, &|_| true, &|_| true);
+    let [answering, gone, listed] = ids(&set)[..] else {
+        panic!("not three guards")
+    };
+    net.view
+        .retain(|relay| ![answering, gone].contains(&relay.id()));
+    for _ in 0..2 {
+        assert_eq!(ids(&set), [answering, gone, listed]);
+        set.pick(&mut net.env, &net.view, false, &|_| true, &|_| true);
+        set.answered(answering);
+        set.age(3600);
+    }
+    assert_eq!(ids(&set), [answering, listed]);
+}

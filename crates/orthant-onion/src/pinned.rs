@@ -28,7 +28,7 @@ pub(crate) const SERVICE_FAILURES: u8 = 40;
 const FIRST_RETRY: Duration = Duration::from_secs(10);
 const LONGEST_RETRY: Duration = Duration::from_secs(600);
 const DAY: u32 = 86_400;
-/// A member that is down or distrusted for this many seconds of our uptime gives up its place.
+/// A member that is down, or fails our services, for this many seconds of our uptime gives up its place.
 const DROP_AFTER: u32 = 7 * DAY;
 /// So does one that has left the view and has not answered for this long. Without that, relays that
 /// are gone for good would fill the set.
@@ -47,8 +47,6 @@ pub(crate) struct Member {
     /// The part of it that came from spares, and that spares can therefore work off.
     from_spares: u8,
     service_failures: u8,
-    /// Whether it carries our services, and so keeps its place whatever our other circuits suggest.
-    serves: bool,
     misses: u32,
     retry_at: Time,
 }
@@ -63,7 +61,6 @@ impl Member {
             suspicion: 0,
             from_spares: 0,
             service_failures: 0,
-            serves: false,
             misses: 0,
             retry_at: Time::ZERO,
         }
@@ -181,7 +178,6 @@ impl PinnedSet {
             }
         };
         let member = &mut self.members[index];
-        member.serves |= for_service && member.is_trusted(true);
         if member.misses > 0 {
             // One circuit finds out whether it is back; the next ones go elsewhere meanwhile.
             member.back_off(env.now);
@@ -287,10 +283,27 @@ impl PinnedSet {
         }
         let distrusted = !member.is_trusted(for_service);
         if distrusted && for_service {
-            (member.suspicion, member.serves) = (DISTRUST_AT, false);
+            member.suspicion = DISTRUST_AT;
+        } else if distrusted {
+            self.pardon_if_all_fail(id);
         }
         self.changed |= distrusted;
         distrusted
+    }
+
+    /// When three guards have failed alike, the later hops are the likelier cause. Drawing more would
+    /// end at a hostile one, so we go back to the two that failed before `latest`.
+    fn pardon_if_all_fail(&mut self, latest: Id) {
+        let usual_len = self.usual_len();
+        let worn_out = |member: &&mut Member| member.is_distrusted() && member.is_trusted(true);
+        let worn_out: Vec<&mut Member> = self.members.iter_mut().filter(worn_out).collect();
+        if worn_out.len() >= usual_len {
+            for member in worn_out {
+                if member.contact.id() != latest {
+                    (member.suspicion, member.from_spares) = (0, 0);
+                }
+            }
+        }
     }
 
     /// The same for a spare that died, or that lasted unused until it was replaced.
@@ -323,7 +336,8 @@ impl PinnedSet {
         self.changed |= !self.members.is_empty();
         self.members.retain_mut(|member| {
             member.lifetime = member.lifetime.saturating_sub(seconds);
-            let unusable = member.misses > 0 || (member.is_distrusted() && !member.serves);
+            // One that is only distrusted stays, or wearing out guards would bring new draws after all.
+            let unusable = member.misses > 0 || !member.is_trusted(true);
             member.unusable_for = if unusable {
                 member.unusable_for.saturating_add(seconds)
             } else {

@@ -223,3 +223,23 @@ fn a_guard_that_left_the_view_is_dropped_unless_it_answers() {
     }
     assert_eq!(ids(&set), [answering, listed]);
 }
+
+#[test]
+fn wearing_out_guards_for_a_month_reaches_only_three() {
+    for hours_between in [1, 24 * 8] {
+        let mut net = Net::new(30, 30);
+        let mut paths = Paths::new(Time::ZERO, OnionConfig::default(), &net.network, None);
+        let mut used = BTreeSet::new();
+        for hour in 0..24 * 30 {
+            paths.note_uptime(Time::ZERO + Duration::from_secs(hour * 3600));
+            if hour % hours_between == 0 {
+                let path = paths.choose(&mut net.env, &net.view, Wish::default());
+                let guard = path.unwrap()[0].id();
+                used.insert(guard);
+                let failures = (1..=20).find(|_| paths.judge_guard(guard, false, false));
+                assert_eq!(failures, Some(DISTRUST_AT / FAILURE_WEIGHT));
+            }
+        }
+        assert_eq!(used.len(), 3);
+    }
+}

@@ -20,7 +20,7 @@ use orthant_wire::{ClientId, Peer, PeerKey};
 
 pub use self::gateway::{MAX_VISITORS, MAX_VISITORS_PER_RELAY};
 pub use self::inspect::{HopUse, HopView};
-use self::table::{Hop, HopKey, Index, Role, Table};
+use self::table::{Hop, HopKey, Index, Role, Room, Table};
 pub use self::table::{MAX_CIRCUITS, MAX_CIRCUITS_PER_CLIENT, MAX_CIRCUITS_PER_RELAY};
 use crate::layer::Layer;
 use crate::output::{OnionEvent, Output};
@@ -123,7 +123,7 @@ impl Relay {
     /// Ends the circuits that depend on `peer`.
     pub(crate) fn peer_lost(&mut self, now: Time, out: &mut Output, peer: &Peer) {
         let lost = peer.key();
-        for key in self.table.keys_where(|hop| hop.previous.key() == lost) {
+        for key in self.table.keys_from(lost) {
             self.close(out, key, true);
         }
         if peer.contact().is_none() {
@@ -185,11 +185,17 @@ impl Relay {
             let (offered, answer) = self.table.get(key)?.handshake;
             return (offered == offer).then(|| out.send(from, CircuitMessage::Created(id, answer)));
         }
-        if !self.table.has_room_for(from) {
-            return self.notify(env.now, out, from, CircuitMessage::Closed(id));
-        }
+        // Charged first, since finding room in a full table is work too.
         self.handshakes.take(env.now, 1).then_some(())?;
+        let displaced = match self.table.room_for(from) {
+            Room::Free => None,
+            Room::InPlaceOf(key) => Some(key),
+            Room::None => return self.notify(env.now, out, from, CircuitMessage::Closed(id)),
+        };
         let (layer, answer) = self.respond(env, &offer).ok()?;
+        if let Some(key) = displaced {
+            self.close(out, key, true);
+        }
         self.table.insert(Hop {
             previous: from.clone(),
             id,

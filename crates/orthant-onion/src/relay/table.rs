@@ -1,6 +1,6 @@
 //! The circuits that cross a relay, and the indexes into them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use orthant_routing::Time;
 use orthant_wire::circuit::{CircuitId, FlowId, HopHandshake, Token};
@@ -18,7 +18,7 @@ pub const MAX_CIRCUITS_PER_RELAY: usize = 2048;
 const SLOT_BITS: u32 = 14;
 
 /// A hop's slot in the table, under a serial number so that it is never reused.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct HopKey(u64);
 
 impl HopKey {
@@ -86,13 +86,22 @@ impl Hop {
     }
 }
 
+/// Whether a neighbour may have one more circuit.
+pub(super) enum Room {
+    Free,
+    /// The table is full, and this hop's neighbour has more than its share.
+    InPlaceOf(HopKey),
+    None,
+}
+
 #[derive(Default)]
 pub(super) struct Table {
     slots: Vec<Option<(HopKey, Box<Hop>)>>,
     free: Vec<usize>,
     serial: u64,
     index: HashMap<Index, HopKey>,
-    per_peer: HashMap<PeerKey, usize>,
+    /// The hops that come from each neighbour, the oldest first.
+    per_peer: HashMap<PeerKey, BTreeSet<HopKey>>,
 }
 
 impl Table {
@@ -100,20 +109,30 @@ impl Table {
         self.slots.len() - self.free.len()
     }
 
-    pub(super) fn has_room_for(&self, peer: &Peer) -> bool {
+    pub(super) fn room_for(&self, peer: &Peer) -> Room {
         let cap = if peer.contact().is_some() {
             MAX_CIRCUITS_PER_RELAY
         } else {
             MAX_CIRCUITS_PER_CLIENT
         };
-        self.len() < MAX_CIRCUITS
-            && self
-                .per_peer
-                .get(&peer.key())
-                .is_none_or(|&held| held < cap)
+        let held = self.per_peer.get(&peer.key()).map_or(0, BTreeSet::len);
+        if held >= cap {
+            return Room::None;
+        } else if self.len() < MAX_CIRCUITS {
+            return Room::Free;
+        }
+        // The newest goes, so that a flood through an honest relay displaces mostly itself.
+        let heaviest = self
+            .per_peer
+            .values()
+            .filter(|hops| hops.len() > held + 1)
+            .max_by_key(|hops| (hops.len(), hops.last()));
+        heaviest
+            .and_then(BTreeSet::last)
+            .map_or(Room::None, |&newest| Room::InPlaceOf(newest))
     }
 
-    /// Adds a hop for which [`has_room_for`](Self::has_room_for) was true.
+    /// Adds a hop for which there is room.
     pub(super) fn insert(&mut self, hop: Hop) {
         let slot = self.free.pop().unwrap_or_else(|| {
             self.slots.push(None);
@@ -123,7 +142,10 @@ impl Table {
         let key = HopKey(self.serial << SLOT_BITS | slot as u64);
         self.index
             .insert(Index::Previous(hop.previous.key(), hop.id), key);
-        *self.per_peer.entry(hop.previous.key()).or_default() += 1;
+        self.per_peer
+            .entry(hop.previous.key())
+            .or_default()
+            .insert(key);
         self.slots[slot] = Some((key, Box::new(hop)));
     }
 
@@ -156,14 +178,20 @@ impl Table {
         if let Some(index) = hop.role_index() {
             self.index.remove(&index);
         }
-        if let Some(held) = self.per_peer.remove(&peer).filter(|&held| held > 1) {
-            self.per_peer.insert(peer, held - 1);
+        if let Some(mut hops) = self.per_peer.remove(&peer).filter(|hops| hops.len() > 1) {
+            hops.remove(&key);
+            self.per_peer.insert(peer, hops);
         }
         Some(hop)
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (HopKey, &Hop)> {
         self.slots.iter().flatten().map(|(key, hop)| (*key, &**hop))
+    }
+
+    pub(super) fn keys_from(&self, peer: PeerKey) -> Vec<HopKey> {
+        let hops = self.per_peer.get(&peer);
+        hops.into_iter().flatten().copied().collect()
     }
 
     pub(super) fn keys_where(&self, test: impl Fn(&Hop) -> bool) -> Vec<HopKey> {

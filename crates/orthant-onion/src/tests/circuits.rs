@@ -2,6 +2,7 @@ use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
+use orthant_wire::circuit::HopHandshake;
 use rand::RngExt;
 
 use super::*;
@@ -194,8 +195,8 @@ fn refused_extends_on_one_circuit_do_not_use_up_a_relays_handshakes() {
     assert_eq!(net.env.now, start);
 }
 
-#[test]
-fn a_relay_caps_a_clients_circuits_and_forgets_them_when_it_falls_silent() {
+/// One relay, a client with a circuit to it, and that circuit's offer, which anyone can repeat.
+fn lone_relay() -> (Net, usize, TunnelId, HopHandshake) {
     let mut net = Net::new(1, 1);
     let client = net.add_client(OnionConfig {
         hops: 1,
@@ -207,19 +208,26 @@ fn a_relay_caps_a_clients_circuits_and_forgets_them_when_it_falls_silent() {
         keep.borrow_mut().get_or_insert_with(|| message.clone());
         true
     });
-    net.tunnel(client, Purpose::Overlay);
+    let (tunnel, _) = net.tunnel(client, Purpose::Overlay);
     let Some(CircuitMessage::Create(_, offer)) = offer.take() else {
         panic!("a circuit starts with Create")
     };
+    (net, client, tunnel, offer)
+}
+
+fn ask_for_too_many(net: &mut Net, client: usize, offer: HopHandshake) {
     let from = net.peer(client);
-    for id in 0..MAX_CIRCUITS_PER_CLIENT as u32 + 50 {
+    for id in 0..MAX_CIRCUITS_PER_CLIENT as u32 + 2 {
         net.env.advance_to(net.env.now + Duration::from_millis(1));
-        net.nodes[0].handle_message(
-            &mut net.env,
-            &from,
-            CircuitMessage::Create(CircuitId(id), offer),
-        );
+        let create = CircuitMessage::Create(CircuitId(id), offer);
+        net.nodes[0].handle_message(&mut net.env, &from, create);
     }
+}
+
+#[test]
+fn a_relay_caps_a_clients_circuits_and_forgets_them_when_it_falls_silent() {
+    let (mut net, client, _, offer) = lone_relay();
+    ask_for_too_many(&mut net, client, offer);
     assert_eq!(net.nodes[0].circuits(), MAX_CIRCUITS_PER_CLIENT);
     net.run_for(150);
     assert_eq!(
@@ -227,4 +235,21 @@ fn a_relay_caps_a_clients_circuits_and_forgets_them_when_it_falls_silent() {
         1,
         "only the circuit that its owner keeps alive stays"
     );
+}
+
+#[test]
+fn clients_that_fill_a_relay_give_way_to_one_that_holds_few_circuits() {
+    let (mut net, client, first, offer) = lone_relay();
+    for _ in 0..MAX_CIRCUITS / MAX_CIRCUITS_PER_CLIENT {
+        let hog = net.add_client(OnionConfig::default());
+        ask_for_too_many(&mut net, hog, offer);
+    }
+    assert_eq!(net.nodes[0].circuits(), MAX_CIRCUITS);
+    let start = net.env.now;
+    net.tunnel(client, Purpose::Overlay);
+    assert_eq!(
+        (net.env.now, net.nodes[0].circuits()),
+        (start, MAX_CIRCUITS)
+    );
+    assert!(net.nodes[client].is_open(first));
 }

@@ -195,6 +195,27 @@ fn both_joins_build_a_network_that_routes_and_every_message_survives_its_encodin
 }
 
 #[test]
+fn relays_that_join_by_search_dial_no_one_for_a_route_join() {
+    let mut network = build(12, usual());
+    let late = network.add_host();
+    let by_route = MembershipConfig {
+        join: JoinMethod::Route,
+        ..usual()
+    };
+    let (joins, replies) = (Rc::new(RefCell::new(0)), Rc::new(RefCell::new(0)));
+    let counts = (joins.clone(), replies.clone());
+    network.set_tap(Some(Box::new(move |_, _, _, message| match message {
+        Message::Membership(MembershipMessage::Join(_)) => *counts.0.borrow_mut() += 1,
+        Message::Membership(MembershipMessage::JoinReply { .. }) => *counts.1.borrow_mut() += 1,
+        _ => {}
+    })));
+    network.start_relay(late, relay(by_route));
+    network.run_for(seconds(8));
+    assert!(*joins.borrow() > 0);
+    assert_eq!(*replies.borrow(), 0);
+}
+
+#[test]
 fn a_relay_waits_for_a_bootstrap_peer_that_starts_late_behind_a_dead_one() {
     let mut network = Network::new(Population::new(3, 1));
     let bootstrap = [0, 1]

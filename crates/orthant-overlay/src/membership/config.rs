@@ -11,7 +11,7 @@ use super::QueryOptions;
 pub enum JoinMethod {
     /// It searches for its own ID. No one relay can make this fail.
     Search,
-    /// It routes a message toward its own ID, and each hop reports its peers.
+    /// It routes a message toward its own ID, and each hop reports its peers. All relays must agree.
     Route,
 }
 

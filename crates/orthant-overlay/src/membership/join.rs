@@ -137,8 +137,13 @@ impl Membership {
     }
 
     /// Passes a route-join on, and tells the joiner our peers.
+    ///
+    /// Each hop dials an address that is only claimed, so a network that joins by search takes no part.
     pub(super) fn relay_join(&mut self, mut join: Join) {
-        if join.joiner.id() == self.own.id() || !self.network.verify(&join.joiner) {
+        if self.config.join != JoinMethod::Route
+            || join.joiner.id() == self.own.id()
+            || !self.network.verify(&join.joiner)
+        {
             return;
         }
         let ttl = join.ttl.min(JOIN_TTL).checked_sub(1);

@@ -22,6 +22,12 @@ pub(super) struct Offered {
     pub(super) greeting: Option<(Vec<u8>, Vec<u8>)>,
 }
 
+impl Offered {
+    fn hello(&self) -> Option<&[u8]> {
+        self.greeting.as_ref().map(|(hello, _)| &hello[..])
+    }
+}
+
 pub(super) struct Answerer {
     pub(super) listener: ListenerId,
     /// The first is the current one.
@@ -52,8 +58,10 @@ impl Answerer {
 
     /// Adds a path. Anyone who saw a hello can repeat it, so the session stays where it is for now.
     pub(super) fn offer(&mut self, offered: Offered) {
-        if self.paths.len() == MAX_PATHS {
-            self.paths.remove(1);
+        // A repeat takes the place of its original, or repeats could push out every other path.
+        let original = (1..self.paths.len()).find(|&at| self.paths[at].hello() == offered.hello());
+        if let Some(index) = original.or((self.paths.len() == MAX_PATHS).then_some(1)) {
+            self.paths.remove(index);
         }
         self.paths.push(offered);
     }
@@ -101,5 +109,47 @@ impl Answerer {
             Content::Quic(datagram) => quic.receive(io.instant(), datagram),
         }
         Some(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use orthant_crypto::Identity;
+    use orthant_node::envelope::{Call, Ring};
+    use orthant_routing::Env;
+    use orthant_wire::TunnelId;
+    use orthant_wire::session::Welcome;
+
+    use super::*;
+
+    #[test]
+    fn repeats_of_one_hello_push_out_no_other_path() {
+        let rng = &mut Env::seeded(1).rng;
+        let key = Identity::generate(rng);
+        let hellos = [(); 3].map(|()| {
+            Call::to_key(rng, &key.public(), [1; 16], true)
+                .unwrap()
+                .hello
+        });
+        let channel = |number| Channel::Visit(TunnelId(number));
+        let mut answerer = Answerer::new(None);
+        for number in 0..20 {
+            let hello = hellos[number.min(2) as usize].clone();
+            let ring = Ring::read(rng, &key.exchange_secret(), &hello).unwrap();
+            let (welcome, envelope) = ring
+                .answer(&Welcome::Accepted([1; 16], key.public().0))
+                .unwrap();
+            answerer.offer(Offered {
+                path: Path {
+                    channel: channel(number),
+                    envelope,
+                },
+                greeting: Some((hello, welcome)),
+            });
+        }
+        let kept: Vec<u64> = (0..20)
+            .filter(|&number| answerer.uses(channel(number)))
+            .collect();
+        assert_eq!(kept, [0, 1, 19]);
     }
 }

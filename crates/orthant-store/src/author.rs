@@ -10,6 +10,9 @@ use orthant_wire::store::{Attribute, Header, Location, Query};
 use crate::entry::{SIGNATURE_CONTEXT, body_digest, owned_location};
 use crate::{Entry, MAX_LIFETIME, MAX_VALUE, StoreError};
 
+/// The most seconds by which the times in an entry run behind its writer's clock.
+const MAX_LAG: u16 = 600;
+
 /// Finds and decrypts one owned record. Holders can work out neither from what they store.
 pub struct OwnedAddress {
     location: Location,
@@ -45,6 +48,7 @@ fn read_key(owner: &PublicKey, label: &[u8]) -> Secret {
 pub struct Author {
     location: Location,
     signer: Signer,
+    lag: u64,
 }
 
 enum Signer {
@@ -56,18 +60,39 @@ impl Author {
     /// The author of the record at `OwnedAddress::new(&owner.public(), label)`.
     pub fn owned(owner: &Identity, label: &[u8]) -> Self {
         let blinded = owner.blind(label);
-        Self {
-            location: owned_location(&blinded.public()),
-            signer: Signer::Owned(blinded, read_key(&owner.public(), label)),
-        }
+        let location = owned_location(&blinded.public());
+        let signer = Signer::Owned(blinded, read_key(&owner.public(), label));
+        Self::new(owner, location, signer)
     }
 
     /// The author of `owner`'s entry under a shared key, which anyone can read.
     pub fn shared(owner: &Identity, key: Id) -> Self {
+        let signer = Signer::Shared(Identity::from_seed(&owner.seed()));
+        Self::new(owner, Location { key, shared: true }, signer)
+    }
+
+    fn new(owner: &Identity, location: Location, signer: Signer) -> Self {
+        let draw = owner
+            .seed()
+            .derive("orthant v1 clock lag", &location.key.to_bytes());
+        let lag = u16::from_be_bytes([draw.expose()[0], draw.expose()[1]]) % MAX_LAG;
         Self {
-            location: Location { key, shared: true },
-            signer: Signer::Shared(Identity::from_seed(&owner.seed())),
+            location,
+            signer,
+            lag: lag.into(),
         }
+    }
+
+    /// The seconds to take off any time that goes into this entry.
+    ///
+    /// It is secret and differs for each entry, so that a clock's error does not link them.
+    pub fn lag(&self) -> u64 {
+        self.lag
+    }
+
+    /// The time that this entry shows.
+    pub fn clock(&self, env: &Env) -> u64 {
+        env.unix_time.saturating_sub(self.lag)
     }
 
     /// The query that finds this author's entry alone.
@@ -114,7 +139,7 @@ impl Author {
     /// This author's `entry` with a lifetime that starts now. Its holders need only the header.
     pub fn renew(&self, env: &Env, entry: &Entry, lifetime: Duration) -> Result<Entry, StoreError> {
         let header = Header {
-            issued: env.unix_time.max(entry.header().issued.saturating_add(1)),
+            issued: self.clock(env).max(entry.header().issued.saturating_add(1)),
             lifetime: seconds(lifetime)?,
             ..entry.header().clone()
         };
@@ -133,7 +158,7 @@ impl Author {
             location: self.location,
             signer: self.public().0,
             sequence,
-            issued: env.unix_time,
+            issued: self.clock(env),
             lifetime: MAX_LIFETIME.as_secs() as u32,
             deleted: false,
             attributes: Vec::new(),

@@ -167,7 +167,10 @@ impl Publisher {
     async fn put(self: Arc<Self>, label: Vec<u8>, value: Vec<u8>) -> Result<()> {
         let author = Author::owned(&self.identity, &label);
         loop {
-            let sequence = self.sequence.load(Ordering::Relaxed);
+            let sequence = self
+                .sequence
+                .load(Ordering::Relaxed)
+                .saturating_sub(author.lag());
             let stored = match self.shared.with(|state| {
                 author.write(&mut state.env, &value, &[], sequence, descriptor::LIFETIME)
             })? {
@@ -190,9 +193,11 @@ impl Publisher {
                 Ok(_) => return Ok(()),
                 // An earlier run got further: we kept only our key, or the clock went back.
                 Err(StoreError::Conflict { sequence: held })
-                    if held >= sequence && held < u64::MAX =>
+                    if held >= sequence && held < u64::MAX - author.lag() =>
                 {
-                    _ = self.sequence.fetch_max(held + 1, Ordering::Relaxed)
+                    _ = self
+                        .sequence
+                        .fetch_max(held + author.lag() + 1, Ordering::Relaxed)
                 }
                 Err(error @ StoreError::Clock { .. }) => return Err(clock_error(&error)),
                 Err(error) => {

@@ -166,6 +166,24 @@ fn an_entry_expires_unless_it_is_renewed_and_renewal_sends_no_body() {
 }
 
 #[test]
+fn each_entry_of_one_writer_shows_another_steady_clock() {
+    let mut net = Net::new(1);
+    let owner = net.identity();
+    let mut lags = std::collections::BTreeSet::new();
+    for label in 0..20 {
+        let [first, again] = [1, 2].map(|sequence| {
+            net.env.unix_time += 77;
+            let author = Author::owned(&owner, &[label]);
+            let entry = author.write(&mut net.env, b"v", &[], sequence, DAY);
+            net.env.unix_time - entry.unwrap().header().issued
+        });
+        assert!(first == again && first < 600);
+        lags.insert(first);
+    }
+    assert!(lags.len() > 15, "{lags:?}");
+}
+
+#[test]
 fn clocks_may_be_hours_off_and_beyond_that_the_error_names_the_clock() {
     let mut net = Net::new(3);
     let (client, true_time) = (net.client(), net.env.unix_time);

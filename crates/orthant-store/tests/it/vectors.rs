@@ -176,7 +176,7 @@ fn vectors() -> Value {
     json!({
         "inputs": {
             "owner_seed": hex([1; 32]), "name": "status", "shared_key": "board", "value": "hello",
-            "attributes": { "lang": "en" }, "sequence": 7, "issued": env.unix_time, "lifetime": 86_400,
+            "attributes": { "lang": "en" }, "sequence": 7, "clock": env.unix_time, "lifetime": 86_400,
             "holder_link_key": hex(holder.link_secret().public()), "ephemeral_secret": hex([4; 32]),
         },
         "record_public_key": hex(signer.public().0),

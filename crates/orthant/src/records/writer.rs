@@ -141,7 +141,7 @@ impl RecordWriter {
                 // Racing writers that all added one would collide again.
                 let step = env.rng.random_range(1..=u64::from(tries * tries));
                 // The random part keeps a second put of the same value from passing for the first.
-                let time = env.unix_time << 16 | u64::from(env.rng.random::<u16>());
+                let time = self.author.clock(env) << 16 | u64::from(env.rng.random::<u16>());
                 make(env, last.saturating_add(step).max(time))
             })?;
             match self.store(entry, None).await? {
@@ -170,7 +170,7 @@ impl RecordWriter {
                 return Err(stale(present));
             }
             let entry = self.sign(|env| match last {
-                0 => self.write(env, value, env.unix_time.max(1)),
+                0 => self.write(env, value, self.author.clock(env).max(1)),
                 // Any other write is then at least as high, and so cannot be overwritten unseen.
                 _ => self.write(env, value, last.saturating_add(1)),
             })?;

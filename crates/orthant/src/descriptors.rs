@@ -12,33 +12,45 @@ use orthant_store::{Operation, Outcome, OwnedAddress, Reach, StoreError};
 use orthant_wire::circuit::Gateway;
 
 use crate::operation::operate;
+use crate::session::SessionKey;
 use crate::shared::Shared;
 use crate::{Error, ErrorKind, Result, Route};
 
 const MAX_REMEMBERED: usize = 256;
 const REMEMBER_FOR: Duration = Duration::from_secs(1800);
+/// How long a descriptor that one isolation group fetched also serves the others.
+///
+/// A service can publish new tokens all the time, and so link the visits that use one descriptor.
+const SHARE_FOR: Duration = Duration::from_secs(30);
 
-/// The descriptors that were fetched lately, each with when.
+/// The descriptors that were fetched lately, each with when, apart for each isolation group.
 #[derive(Default)]
-pub(crate) struct Descriptors(HashMap<PublicKey, (Time, Arc<[u8]>)>);
+pub(crate) struct Descriptors(HashMap<SessionKey, (Time, Arc<[u8]>)>);
 
 impl Descriptors {
-    pub(crate) fn get(&self, now: Time, service: &PublicKey) -> Option<Arc<[u8]>> {
-        self.0
-            .get(service)
-            .filter(|(fetched, _)| now.since(*fetched) < REMEMBER_FOR)
-            .map(|(_, value)| value.clone())
+    /// The group's own descriptor, or else one that another has only just fetched.
+    pub(crate) fn get(&mut self, now: Time, visit: &SessionKey) -> Option<Arc<[u8]>> {
+        let usable = self.0.iter().filter(|(other, (fetched, _))| {
+            let lasts = if *other == visit {
+                REMEMBER_FOR
+            } else {
+                SHARE_FOR
+            };
+            other.target == visit.target && now.since(*fetched) < lasts
+        });
+        let (_, (fetched, value)) =
+            usable.max_by_key(|(other, (fetched, _))| (*other == visit, *fetched))?;
+        let (fetched, value) = (*fetched, value.clone());
+        self.remember(fetched, visit.clone(), value.clone());
+        Some(value)
     }
 
-    fn remember(&mut self, now: Time, service: PublicKey, value: Arc<[u8]>) {
-        self.0.insert(service, (now, value));
+    fn remember(&mut self, fetched: Time, visit: SessionKey, value: Arc<[u8]>) {
+        self.0.insert(visit, (fetched, value));
         if self.0.len() > MAX_REMEMBERED {
-            let oldest = self
-                .0
-                .iter()
-                .min_by_key(|(_, (fetched, _))| *fetched)
-                .map(|(&service, _)| service);
-            self.0.retain(|&service, _| Some(service) != oldest);
+            let oldest = self.0.iter().min_by_key(|(_, (fetched, _))| *fetched);
+            let oldest = oldest.map(|(visit, _)| visit.clone());
+            self.0.retain(|visit, _| Some(visit) != oldest.as_ref());
         }
     }
 }
@@ -51,6 +63,7 @@ pub(crate) fn clock_error(error: &StoreError) -> Error {
 pub(crate) async fn fetch(
     shared: &Arc<Shared>,
     service: PublicKey,
+    visit: SessionKey,
     first: usize,
 ) -> Result<Arc<[u8]>> {
     let labels = descriptor::labels_to_read(&service, shared.look(|state| state.env.unix_time)?);
@@ -84,7 +97,7 @@ pub(crate) async fn fetch(
                     shared.with(|state| {
                         state
                             .descriptors
-                            .remember(state.env.now, service, value.clone())
+                            .remember(state.env.now, visit, value.clone())
                     })?;
                     return Ok(value);
                 }
@@ -118,4 +131,36 @@ pub(crate) fn gateways(
     })?;
     gateways.retain(|gateway| shared.network.params().verify(&gateway.relay));
     Ok(gateways)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::target::TargetKind;
+
+    fn visit(service: u8, group: u16) -> SessionKey {
+        SessionKey {
+            target: TargetKind::Service(PublicKey([service; 32])),
+            route: Route::Onion,
+            isolation: Some(group.to_be_bytes().into()),
+            client: None,
+        }
+    }
+
+    #[test]
+    fn isolation_groups_share_a_descriptor_for_half_a_minute_only() {
+        let at = |seconds| Time::ZERO + Duration::from_secs(seconds);
+        let mut descriptors = Descriptors::default();
+        descriptors.remember(at(0), visit(1, 0), [7].into());
+        let mut has = |seconds, visit| descriptors.get(at(seconds), &visit).is_some();
+        assert!(!has(1, visit(2, 0)));
+        assert!(has(29, visit(1, 1)));
+        assert!(!has(30, visit(1, 2)), "borrowing makes it no younger");
+        assert!(has(1799, visit(1, 0)) && has(1799, visit(1, 1)));
+        assert!(!has(1800, visit(1, 0)));
+        for group in 0..1000 {
+            descriptors.remember(at(2000), visit(1, group), [8].into());
+        }
+        assert_eq!(descriptors.0.len(), MAX_REMEMBERED);
+    }
 }

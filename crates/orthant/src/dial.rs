@@ -15,7 +15,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 
 use crate::operation::await_view;
-use crate::session::{Progress, SessionId};
+use crate::session::{Progress, SessionId, SessionKey};
 use crate::shared::{Shared, State};
 use crate::target::TargetKind;
 use crate::{Error, ErrorKind, Result, Route, descriptors};
@@ -36,8 +36,7 @@ pub(crate) struct Dialler {
     pub(crate) shared: Arc<Shared>,
     pub(crate) session: SessionId,
     pub(crate) changed: Arc<Notify>,
-    pub(crate) target: TargetKind,
-    pub(crate) route: Route,
+    pub(crate) key: SessionKey,
     pub(crate) client: Option<Arc<Identity>>,
 }
 
@@ -78,7 +77,7 @@ impl Dialler {
     /// Tries paths until one answers. A session that once worked gives up only when QUIC does.
     async fn search(&self, last_gateway: &mut Option<Token>) -> Result<()> {
         let since = Instant::now();
-        if self.route == Route::Onion {
+        if self.key.route == Route::Onion {
             let abandoned = |state: &State| {
                 state
                     .sessions
@@ -104,10 +103,10 @@ impl Dialler {
             fetch: None,
             fetches: 0,
         };
-        if let TargetKind::Service(service) = self.target
+        if let TargetKind::Service(_) = self.key.target
             && let Some(remembered) = self
                 .shared
-                .look(|state| state.descriptors.get(state.env.now, &service))?
+                .with(|state| state.descriptors.get(state.env.now, &self.key))?
         {
             // It may predate our authorisation, so only a fresh one can refuse us.
             search.gateways =
@@ -124,7 +123,7 @@ impl Dialler {
             }
             self.refetch_if_due(&mut search, progress);
             let can_try =
-                !matches!(self.target, TargetKind::Service(_)) || !search.gateways.is_empty();
+                !matches!(self.key.target, TargetKind::Service(_)) || !search.gateways.is_empty();
             if can_try && search.next_try(progress) <= Instant::now() {
                 self.shared
                     .with(|state| self.try_path(state, &mut search, progress))??;
@@ -150,7 +149,7 @@ impl Dialler {
             .shared
             .look(|state| match state.circuit_obstacle(search.since) {
                 Some(error)
-                    if self.route == Route::Onion
+                    if self.key.route == Route::Onion
                         || error.kind() == ErrorKind::NetworkUnreachable =>
                 {
                     Some(error)
@@ -165,7 +164,7 @@ impl Dialler {
         {
             return Ok(());
         }
-        let cause = match self.target {
+        let cause = match self.key.target {
             TargetKind::Service(_) => "the service is offline: none of its gateways reaches it",
             TargetKind::Node(_) => "the relay is offline: no route leads to it",
             TargetKind::Key(_) => "every route toward the key breaks",
@@ -175,19 +174,19 @@ impl Dialler {
 
     /// Once a gateway has failed, the service may have published others.
     fn refetch_if_due(&self, search: &mut Search, progress: Progress) {
-        let TargetKind::Service(service) = self.target else {
+        let TargetKind::Service(service) = self.key.target else {
             return;
         };
         let doubted = search.tries > 1 || (progress.answered && search.tries > 0);
         if search.fetch.is_none() && (search.gateways.is_empty() || doubted) {
-            let (shared, fetches) = (self.shared.clone(), search.fetches);
+            let (shared, visit, fetches) = (self.shared.clone(), self.key.clone(), search.fetches);
             search.fetches += 1;
             search.fetch = Some(Box::pin(async move {
                 if fetches > 0 {
                     tokio::time::sleep((REFETCH_EVERY * fetches.div_ceil(3)).min(LONGEST_WAIT))
                         .await;
                 }
-                descriptors::fetch(&shared, service, fetches as usize).await
+                descriptors::fetch(&shared, service, visit, fetches as usize).await
             }));
         }
     }
@@ -233,7 +232,7 @@ impl Dialler {
 
     fn try_path(&self, state: &mut State, search: &mut Search, progress: Progress) -> Result<()> {
         let (sessions, mut io) = state.sessions_io();
-        if self.route == Route::Onion {
+        if self.key.route == Route::Onion {
             io.stack.onion.build_ahead(io.env.now);
             if progress.answered && search.tries == 0 {
                 io.stack.onion.doubt_spares(io.env);
@@ -244,7 +243,7 @@ impl Dialler {
         {
             search.unanswered += 1;
         }
-        let way = match self.route {
+        let way = match self.key.route {
             Route::Onion => Way::Onion,
             Route::Anonymous => Way::Overlay(Privacy::Anonymous),
             Route::Open => Way::Overlay(Privacy::Open),
@@ -257,7 +256,7 @@ impl Dialler {
             search.tries.min(u8::MAX.into()) as u8
         };
         let node_id = |key: &PublicKey| self.shared.network.params().node_id(key);
-        let opened = match (self.target, progress.responder) {
+        let opened = match (self.key.target, progress.responder) {
             (TargetKind::Service(_), _) => {
                 search.gateways.shuffle(&mut io.env.rng);
                 let rank = |gateway: &&Gateway| {

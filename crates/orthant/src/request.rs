@@ -144,8 +144,7 @@ impl Node {
                     shared: shared.clone(),
                     session,
                     changed,
-                    target: key.target,
-                    route: key.route,
+                    key: key.clone(),
                     client,
                 }
                 .run(),

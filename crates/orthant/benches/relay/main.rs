@@ -18,8 +18,9 @@ use crate::process::Process;
 /// Cells sent before waiting for them to come out again: enough that the process never waits between.
 const ROUND: usize = 512;
 /// Each case runs for this long in each of [`TURNS`], and the median counts.
-const SPAN: Duration = Duration::from_millis(600);
-const TURNS: usize = 5;
+/// All must end within the 90 s that a relay keeps a circuit whose owner is silent.
+const SPAN: Duration = Duration::from_millis(300);
+const TURNS: usize = 21;
 
 /// Sends cells through a process.
 trait Load {
@@ -71,6 +72,14 @@ impl Case {
         self.load.rest();
     }
 
+    /// Compares turn by turn, since the machine's speed drifts more than the cases differ.
+    fn cost_over(&self, other: &Self) -> f64 {
+        let turns = self.micros_per_cell.iter().zip(&other.micros_per_cell);
+        let mut ratios: Vec<f64> = turns.map(|(ours, theirs)| ours / theirs).collect();
+        ratios.sort_by(f64::total_cmp);
+        ratios[TURNS / 2]
+    }
+
     fn report(&mut self, burst: usize) {
         self.micros_per_cell.sort_by(f64::total_cmp);
         self.rounds.sort();
@@ -84,8 +93,6 @@ impl Case {
             round_ms(50),
             round_ms(99),
         );
-        self.micros_per_cell.clear();
-        self.rounds.clear();
     }
 }
 
@@ -93,11 +100,11 @@ fn main() {
     match std::env::args().nth(1).as_deref() {
         Some("bare-process") => bare::run(),
         Some("relay-process") => run_relay(),
-        _ => compare(),
+        _ => [32, 1].into_iter().for_each(compare),
     }
 }
 
-fn compare() {
+fn compare(burst: usize) {
     let mut cases = [
         Case::new("10,000 circuits, 1,000 links", "relay-process", |relay| {
             Crowd::new(relay, 500, 10_000)
@@ -114,12 +121,15 @@ fn compare() {
         "{:<34} burst  CPU µs/cell memory MB  round ms    p99 ms",
         "case"
     );
-    for burst in [32, 1] {
-        for _ in 0..TURNS {
-            cases.iter_mut().for_each(|case| case.measure(burst));
-        }
-        cases.iter_mut().rev().for_each(|case| case.report(burst));
+    for _ in 0..TURNS {
+        cases.iter_mut().for_each(|case| case.measure(burst));
     }
+    let [many, one, _, bare] = &cases;
+    let (cost, speed) = (one.cost_over(bare), 100.0 * one.cost_over(many));
+    cases.iter_mut().rev().for_each(|case| case.report(burst));
+    println!(
+        "One circuit costs {cost:.2} times the bare loop; 10,000 run at {speed:.0}% of its speed."
+    );
 }
 
 /// A relay with the default settings, on one thread as the `node` command runs it.

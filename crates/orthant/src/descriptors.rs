@@ -18,31 +18,20 @@ use crate::{Error, ErrorKind, Result, Route};
 
 const MAX_REMEMBERED: usize = 256;
 const REMEMBER_FOR: Duration = Duration::from_secs(1800);
-/// How long a descriptor that one isolation group fetched also serves the others.
-///
-/// A service can publish new tokens all the time, and so link the visits that use one descriptor.
-const SHARE_FOR: Duration = Duration::from_secs(30);
 
-/// The descriptors that were fetched lately, each with when, apart for each isolation group.
+/// The descriptors that were fetched lately, each with when.
+///
+/// Isolation groups share none: a service can publish new tokens all the time, and so link the visits
+/// that use one descriptor.
 #[derive(Default)]
 pub(crate) struct Descriptors(HashMap<SessionKey, (Time, Arc<[u8]>)>);
 
 impl Descriptors {
-    /// The group's own descriptor, or else one that another has only just fetched.
-    pub(crate) fn get(&mut self, now: Time, visit: &SessionKey) -> Option<Arc<[u8]>> {
-        let usable = self.0.iter().filter(|(other, (fetched, _))| {
-            let lasts = if *other == visit {
-                REMEMBER_FOR
-            } else {
-                SHARE_FOR
-            };
-            other.target == visit.target && now.since(*fetched) < lasts
-        });
-        let (_, (fetched, value)) =
-            usable.max_by_key(|(other, (fetched, _))| (*other == visit, *fetched))?;
-        let (fetched, value) = (*fetched, value.clone());
-        self.remember(fetched, visit.clone(), value.clone());
-        Some(value)
+    pub(crate) fn get(&self, now: Time, visit: &SessionKey) -> Option<Arc<[u8]>> {
+        self.0
+            .get(visit)
+            .filter(|(fetched, _)| now.since(*fetched) < REMEMBER_FOR)
+            .map(|(_, value)| value.clone())
     }
 
     fn remember(&mut self, fetched: Time, visit: SessionKey, value: Arc<[u8]>) {
@@ -148,16 +137,13 @@ mod tests {
     }
 
     #[test]
-    fn isolation_groups_share_a_descriptor_for_half_a_minute_only() {
+    fn isolation_groups_share_no_descriptor() {
         let at = |seconds| Time::ZERO + Duration::from_secs(seconds);
         let mut descriptors = Descriptors::default();
         descriptors.remember(at(0), visit(1, 0), [7].into());
-        let mut has = |seconds, visit| descriptors.get(at(seconds), &visit).is_some();
-        assert!(!has(1, visit(2, 0)));
-        assert!(has(29, visit(1, 1)));
-        assert!(!has(30, visit(1, 2)), "borrowing makes it no younger");
-        assert!(has(1799, visit(1, 0)) && has(1799, visit(1, 1)));
-        assert!(!has(1800, visit(1, 0)));
+        let has = |seconds, visit| descriptors.get(at(seconds), &visit).is_some();
+        assert!(!has(0, visit(1, 1)) && !has(0, visit(2, 0)));
+        assert!(has(1799, visit(1, 0)) && !has(1800, visit(1, 0)));
         for group in 0..1000 {
             descriptors.remember(at(2000), visit(1, group), [8].into());
         }

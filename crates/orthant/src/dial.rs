@@ -103,10 +103,9 @@ impl Dialler {
             fetch: None,
             fetches: 0,
         };
-        if let TargetKind::Service(_) = self.key.target
-            && let Some(remembered) = self
-                .shared
-                .with(|state| state.descriptors.get(state.env.now, &self.key))?
+        if let Some(remembered) = self
+            .shared
+            .look(|state| state.descriptors.get(state.env.now, &self.key))?
         {
             // It may predate our authorisation, so only a fresh one can refuse us.
             search.gateways =

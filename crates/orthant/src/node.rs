@@ -125,8 +125,7 @@ impl Node {
 
     /// A handle whose streams share sessions and circuits only with handles of the same `group`.
     ///
-    /// All groups still share the node's guards, and for 30 s each descriptor that one of them fetches.
-    /// So a hostile service can link groups that first call it within that time.
+    /// Each group also reads a service's descriptor for itself. All still share the node's guards.
     #[must_use]
     pub fn with_isolation(&self, group: impl AsRef<[u8]>) -> Self {
         self.with(|settings| settings.isolation = Some(group.as_ref().into()))

@@ -120,6 +120,34 @@ fn nodes_wait_five_minutes_for_a_bootstrap_relay_listed_after_a_dead_one() {
 }
 
 #[test]
+fn a_call_before_joining_draws_no_guard_until_the_slowest_source_has_answered() {
+    run(async {
+        let net = Net::new(8).await;
+        let (_host, service) = net.service().await;
+        let contact = |relay: &Member| relay.network().contacts()[0].clone();
+        let (quick, slow) = (&net.relays[0], &net.relays[1]);
+        let (slow_host, machine) = (slow.machine.index, Machine::new(V4));
+        let client_ip = machine.addresses()[0].ip();
+        set_fate(move |datagram, _| {
+            let is_slow = datagram.sender == slow_host && datagram.to.ip() == client_ip;
+            vec![if is_slow { 15 * LATENCY } else { LATENCY }]
+        });
+        let network = net.network.with_contacts([quick, slow].map(contact));
+        let client = machine.spawn(Node::builder(network)).await;
+        let watch = async {
+            let mut could_have_drawn = false;
+            while !client.status().ready {
+                assert_eq!(client.guards(), []);
+                could_have_drawn |= client.status().relays_known > 4;
+                sleep(LATENCY).await;
+            }
+            assert!(could_have_drawn);
+        };
+        tokio::join!(watch, echo(&client, &service)).1.unwrap();
+    });
+}
+
+#[test]
 fn with_a_new_port_every_20_seconds_downloads_finish_and_services_stay_reachable() {
     run(async {
         let net = Net::new(8).await;

@@ -112,6 +112,8 @@ pub struct Paths {
     /// When a guard first missed, with none answering since.
     silent_since: Option<Time>,
     excused_until: Time,
+    /// Whether we took a silence for our own outage, and have built no circuit since.
+    just_forgave: bool,
     aged: Time,
 }
 
@@ -134,6 +136,7 @@ impl Paths {
             avoided_until: BTreeMap::new(),
             silent_since: None,
             excused_until: now,
+            just_forgave: false,
             aged: now,
         }
     }
@@ -240,17 +243,23 @@ impl Paths {
     /// Notes a guard's answer. True if it ends an outage of ours, during which stand-ins were tried.
     pub(crate) fn guard_answered(&mut self, now: Time, id: Id) -> bool {
         self.guards.answered(id);
+        // Many dead guards in a row look the same. Starting over each time would never get past them.
         let outage = self
             .silent_since
             .take()
-            .is_some_and(|since| now.since(since) >= OUTAGE_AFTER);
+            .is_some_and(|since| now.since(since) >= OUTAGE_AFTER && !self.just_forgave);
         if outage {
+            self.just_forgave = true;
             self.excused_until = now + AFTER_OUTAGE;
             self.avoided_until.clear();
             self.second_hops.forgive_all();
             self.guards.forgive_all();
         }
         outage
+    }
+
+    pub(crate) fn circuit_built(&mut self) {
+        self.just_forgave = false;
     }
 
     /// Notes that a circuit could not be extended to a relay.

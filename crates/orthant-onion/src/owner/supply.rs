@@ -206,6 +206,7 @@ impl Owner {
         let Some(circuit) = self.circuits.get_mut(&id) else {
             return;
         };
+        self.paths.circuit_built();
         self.pool.failures = 0;
         self.pool.last_build_took = env.now.since(circuit.started);
         match circuit.tunnel {

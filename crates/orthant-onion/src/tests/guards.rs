@@ -183,6 +183,23 @@ fn our_own_outage_keeps_the_guard_and_bounds_the_set() {
 }
 
 #[test]
+fn a_long_run_of_dead_guards_passes_for_an_outage_only_once() {
+    let mut net = Net::new(30, 30);
+    let client = net.add_client(OnionConfig::default());
+    net.dead = (0..30).collect();
+    let now = net.env.now;
+    let tunnel = net.nodes[client]
+        .open_tunnel(now, Purpose::Overlay)
+        .unwrap();
+    net.run_for(30);
+    let guards = net.nodes[client].all_guards();
+    let dead = guards[..8].iter().cloned();
+    net.dead = dead.map(|guard| net.number(&Peer::Relay(guard))).collect();
+    net.run_for(240);
+    assert!(net.nodes[client].circuit_of(tunnel).is_some());
+}
+
+#[test]
 fn dead_second_hops_give_up_their_places_and_dead_guards_do_not() {
     use crate::pinned::{Kind, MAX_PINNED, PinnedSet};
     let mut net = Net::new(30, 30);

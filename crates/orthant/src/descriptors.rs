@@ -34,12 +34,13 @@ impl Descriptors {
             .map(|(_, value)| value.clone())
     }
 
-    fn remember(&mut self, fetched: Time, visit: SessionKey, value: Arc<[u8]>) {
-        self.0.insert(visit, (fetched, value));
+    fn remember(&mut self, now: Time, visit: SessionKey, value: Arc<[u8]>) {
+        self.0.insert(visit, (now, value));
         if self.0.len() > MAX_REMEMBERED {
             let oldest = self.0.iter().min_by_key(|(_, (fetched, _))| *fetched);
-            let oldest = oldest.map(|(visit, _)| visit.clone());
-            self.0.retain(|visit, _| Some(visit) != oldest.as_ref());
+            if let Some(oldest) = oldest.map(|(visit, _)| visit.clone()) {
+                self.0.remove(&oldest);
+            }
         }
     }
 }

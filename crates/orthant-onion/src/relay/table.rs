@@ -178,9 +178,11 @@ impl Table {
         if let Some(index) = hop.role_index() {
             self.index.remove(&index);
         }
-        if let Some(mut hops) = self.per_peer.remove(&peer).filter(|hops| hops.len() > 1) {
+        if let Some(hops) = self.per_peer.get_mut(&peer) {
             hops.remove(&key);
-            self.per_peer.insert(peer, hops);
+            if hops.is_empty() {
+                self.per_peer.remove(&peer);
+            }
         }
         Some(hop)
     }

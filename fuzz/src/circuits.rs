@@ -8,9 +8,9 @@ use std::collections::BTreeSet;
 use orthant_node::{Channel, Event};
 use orthant_onion::{HopUse, HostId, Purpose};
 use orthant_wire::circuit::{Command, MAX_HOPS};
-use orthant_wire::draw::Draw;
 use orthant_wire::{Codec, MAX_PAYLOAD, MAX_TUNNELLED, Message, PeerKey, TunnelId};
 
+use crate::draw::Draw;
 use crate::net::{CLIENT, MAX_STEPS, NODES, Net};
 use crate::world::NETWORK;
 use crate::{Reached, Target};

@@ -1,6 +1,7 @@
 //! The fuzz targets. Each `run` takes any bytes, and panics if one of its properties fails.
 
 pub mod circuits;
+pub mod draw;
 pub mod files;
 pub mod link;
 mod net;

@@ -9,13 +9,13 @@ use std::time::Duration;
 use orthant_node::{Event, Outgoing, Stack, StackConfig};
 use orthant_routing::{Env, Profile};
 use orthant_wire::circuit::{Cell, CircuitMessage};
-use orthant_wire::draw::Draw;
 use orthant_wire::membership::{Find, Join, MembershipMessage};
 use orthant_wire::routed::{Forward, RoutedMessage};
 use orthant_wire::view::ViewMessage;
 use orthant_wire::{ClientId, Codec, Contact, Message, Peer, PeerKey};
 
 use crate::Reached;
+use crate::draw::Draw;
 use crate::world::{CONTACTS, NETWORK, RELAYS};
 
 /// The first client. The nodes before it are relays.

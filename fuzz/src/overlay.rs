@@ -10,9 +10,9 @@ use orthant_node::{Channel, Event, StackConfig};
 use orthant_overlay::membership::{JoinMethod, MembershipEvent, QueryId, QueryOptions};
 use orthant_overlay::{Onward, OverlayConfig, OverlayEvent, Privacy, SendId, SendSpec};
 use orthant_routing::{Id, Profile};
-use orthant_wire::draw::Draw;
 use orthant_wire::{MAX_PAYLOAD, Message};
 
+use crate::draw::Draw;
 use crate::net::{CLIENT, MAX_STEPS, NODES, Net};
 use crate::world::{NETWORK, RELAYS};
 use crate::{Reached, Target};

@@ -14,11 +14,11 @@ use orthant_routing::Env;
 use orthant_store::{
     Author, Channel, Entry, Operation, OperationId, Outcome, Path, Reach, StoreEvent,
 };
-use orthant_wire::draw::Draw;
 use orthant_wire::routed::{Forward, RoutedMessage};
 use orthant_wire::store::{Attribute, Envelope, Location, Query};
 use orthant_wire::{Codec, MAX_PAYLOAD, Message};
 
+use crate::draw::Draw;
 use crate::net::{CLIENT, MAX_STEPS, NODES, Net, Packet};
 use crate::world::{RELAYS, identity};
 use crate::{Reached, Target};

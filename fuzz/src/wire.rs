@@ -10,7 +10,6 @@ use orthant_wire::circuit::{
     BODY_LEN, Cell, CircuitMessage, Command, Descriptor, EncodedCell, HEADER_LEN, MAX_GATEWAYS,
 };
 use orthant_wire::datagram::{Frame, HandshakePacket, Introduction, Observed, TransportHeader};
-use orthant_wire::draw::Draw;
 use orthant_wire::membership::{Digest, pack_contacts};
 use orthant_wire::store::{Envelope, Header, Query, Reply, Request};
 use orthant_wire::{
@@ -18,6 +17,7 @@ use orthant_wire::{
     is_dialable, session,
 };
 
+use crate::draw::Draw;
 use crate::world::{CONTACTS, RELAYS};
 use crate::{Reached, Target};
 

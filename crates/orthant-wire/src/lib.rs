@@ -9,15 +9,12 @@ pub mod circuit;
 mod codec;
 mod contact;
 pub mod datagram;
-pub mod draw;
 pub mod membership;
 mod message;
 mod peer;
 pub mod routed;
 pub mod session;
 pub mod store;
-#[cfg(test)]
-mod tests;
 pub mod view;
 
 pub use address::{IpPrefix, is_dialable};

@@ -12,10 +12,10 @@ use std::time::Duration;
 use orthant_link::{Class, DropCause, LinkConfig, Links};
 use orthant_routing::Env;
 use orthant_wire::datagram::{HALF_DATAGRAM, HandshakePacket, TransportHeader};
-use orthant_wire::draw::Draw;
 use orthant_wire::{FULL_DATAGRAM, MAX_MESSAGE, Peer, SMALL_DATAGRAM};
 
 use self::rogue::Rogue;
+use crate::draw::Draw;
 use crate::net::MAX_STEPS;
 use crate::world::{CONTACTS, NETWORK, RELAYS, address};
 use crate::{Reached, Target};

@@ -5,10 +5,10 @@ use orthant_routing::Env;
 use orthant_wire::datagram::{
     Frame, HALF_DATAGRAM, HandshakePacket, Introduction, MAC_LEN, TransportHeader,
 };
-use orthant_wire::draw::Draw;
 use orthant_wire::{Codec, FULL_DATAGRAM, PROTOCOL_VERSION, SMALL_DATAGRAM};
 
 use super::{ROGUE, TARGET_RELAY};
+use crate::draw::Draw;
 use crate::world::{NETWORK, RELAYS};
 
 struct Session {

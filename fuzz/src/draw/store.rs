@@ -1,11 +1,12 @@
 //! Entries, and the exchanges that carry them.
 
-use super::Draw;
-use crate::store::{
+use orthant_wire::store::{
     Answer, Ask, Attribute, CHUNK_LEN, Chunk, Envelope, Header, Inline, Item, Location,
     MAX_ATTRIBUTES, MAX_BODY, MAX_EXCHANGE, MAX_KNOWN, MAX_REFERRALS, MAX_SUMMARIES, Page, Query,
     Refusal, Reply, Request, StoreMessage, Summary,
 };
+
+use super::Draw;
 
 impl Draw<'_> {
     /// A neighbour's offer.

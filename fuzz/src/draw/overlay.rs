@@ -1,17 +1,17 @@
 //! Membership, routed and view messages.
 
 use orthant_routing::RouteState;
-
-use super::Draw;
-use crate::membership::{
+use orthant_wire::membership::{
     self, Digest, Find, Found, Join, MAX_DIGESTS, MAX_FOUND, MAX_PARTS, MembershipMessage,
     pack_contacts,
 };
-use crate::routed::{
+use orthant_wire::routed::{
     Course, Forward, Heading, Kind, Label, MAX_ATTEMPT, RoutedMessage, Strand, Trace,
 };
-use crate::view::{Mention, PAGE, Tag, ViewMessage};
-use crate::{Contact, MAX_PAYLOAD};
+use orthant_wire::view::{Mention, PAGE, Tag, ViewMessage};
+use orthant_wire::{Contact, MAX_PAYLOAD};
+
+use super::Draw;
 
 impl Draw<'_> {
     /// A keepalive, or a step of a join, a recovery or a query.

@@ -1,4 +1,4 @@
-//! Turns any bytes into well-formed values, for property tests and fuzzing.
+//! Turns any bytes into well-formed values, for the targets and for the tests of encodings.
 
 mod circuit;
 mod link;
@@ -8,10 +8,9 @@ mod store;
 use std::net::{IpAddr, SocketAddr};
 
 use orthant_routing::Id;
-
-use crate::circuit::Token;
-use crate::store::Header;
-use crate::{Contact, ContactBody, MAX_ADDRESSES, Message};
+use orthant_wire::circuit::Token;
+use orthant_wire::store::Header;
+use orthant_wire::{Contact, ContactBody, MAX_ADDRESSES, Message};
 
 /// Values that mean something to the receiver, and that chance would never hit.
 #[derive(Default)]

@@ -1,8 +1,9 @@
 //! What links and session envelopes carry.
 
+use orthant_wire::datagram::{Frame, HALF_MESSAGE, HandshakePacket, Pong};
+use orthant_wire::session::{COUNTER_LIMIT, Header, Hello, Kind, Welcome};
+
 use super::Draw;
-use crate::datagram::{Frame, HALF_MESSAGE, HandshakePacket, Pong};
-use crate::session::{COUNTER_LIMIT, Header, Hello, Kind, Welcome};
 
 impl Draw<'_> {
     /// A handshake datagram without its MAC.

@@ -1,11 +1,12 @@
 //! Circuit messages, the commands in cells, and descriptors.
 
-use super::Draw;
-use crate::circuit::{
+use orthant_wire::circuit::{
     Cell, CircuitId, CircuitMessage, Command, Descriptor, FlowId, Gateway, GatewayList,
     MAX_AUTHORISED, MAX_GATEWAYS, Token,
 };
-use crate::{MAX_PAYLOAD, MAX_TUNNELLED};
+use orthant_wire::{MAX_PAYLOAD, MAX_TUNNELLED};
+
+use super::Draw;
 
 impl Draw<'_> {
     /// A message between neighbours in a circuit.

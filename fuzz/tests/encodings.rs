@@ -1,11 +1,10 @@
 //! Seeded properties of every format: values read back, and no other bytes stand for them.
 
+use orthant_fuzz::draw::Draw;
 use orthant_routing::Env;
-
-use crate::circuit::{BODY_LEN, Command};
-use crate::datagram::{Frame, Introduction, Observed, TransportHeader};
-use crate::draw::Draw;
-use crate::{Codec, MAX_MESSAGE, Message, WireError, Writer};
+use orthant_wire::circuit::{BODY_LEN, Command};
+use orthant_wire::datagram::{Frame, Introduction, Observed, TransportHeader};
+use orthant_wire::{Codec, MAX_MESSAGE, Message, WireError, Writer};
 
 const SEEDS: u64 = 400;
 

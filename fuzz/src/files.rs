@@ -13,7 +13,7 @@ use orthant::{Config, Error, Identity, Network, PublicKey, RecordAddress, Route}
 use orthant_onion::{MAX_PINNED, Onion, OnionConfig};
 use orthant_overlay::Privacy;
 use orthant_routing::{Env, Time};
-use orthant_store::{Author, Operation, Path, Row, Store, StoreConfig};
+use orthant_store::{Author, Operation, Routing, Row, Store, StoreConfig};
 use orthant_wire::store::Header;
 use orthant_wire::{Contact, Reader, Writer};
 
@@ -242,18 +242,18 @@ static ROW: LazyLock<(Row, Header)> = LazyLock::new(|| {
         .write(&mut net.env, b"value", &[], 1, Duration::from_secs(3600))
         .unwrap();
     let header = entry.header().clone();
-    let (put, path) = (
+    let (put, routing) = (
         Operation::Put {
             entry,
             expected: None,
         },
-        Path {
+        Routing {
             privacy: Privacy::Open,
             via: None,
         },
     );
     net.call(CLIENT, |stack, env| {
-        stack.store.start(env, &mut stack.overlay, put, path)
+        stack.store.start(env, &mut stack.overlay, put, routing)
     });
     net.wait(Duration::ZERO);
     let rows = net

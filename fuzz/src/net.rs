@@ -365,7 +365,7 @@ fn name_in(message: &Message) -> Option<u64> {
             M::Ping { nonce } | M::Find(Find { nonce, .. }) | M::Join(Join { nonce, .. }),
         ) => Some((*nonce).into()),
         Message::Routed(RoutedMessage::Forward(Forward { label: None, .. })) => None,
-        Message::Routed(routed) => Some(routed.flow()),
+        Message::Routed(routed) => Some(routed.lane()),
         Message::View(ViewMessage::List { from }) => Some(from.0),
         Message::Circuit(C::Create(id, _) | C::Forward(id, _) | C::Backward(id, _)) => {
             Some(id.0.into())

@@ -141,7 +141,7 @@ impl Applications {
                 let options = match draw.flag() {
                     false => QueryOptions::lookup(profile),
                     true => QueryOptions {
-                        paths: draw.below(4),
+                        branches: draw.below(4),
                         secure: exact,
                         ..QueryOptions::search(profile, draw.below(8))
                     },
@@ -165,9 +165,9 @@ impl Applications {
                     .extend(sent.ok().filter(|_| acknowledge).map(|id| (node, id)));
             }
             2 => {
-                let (way, attempt) = (orthant_node::Way::Overlay(privacy), draw.byte() % 8);
+                let (kind, attempt) = (orthant_node::RouteKind::Overlay(privacy), draw.byte() % 8);
                 let opened = net.call(node, |stack, env| {
-                    let channel = stack.open_route(env, way, target, exact, attempt).ok()?;
+                    let channel = stack.open_route(env, kind, target, exact, attempt).ok()?;
                     stack.send(env, channel, draw.bytes(MAX_PAYLOAD));
                     Some((node, channel))
                 });

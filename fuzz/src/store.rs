@@ -12,7 +12,7 @@ use orthant_node::Event;
 use orthant_overlay::{Privacy, RouteId, RouteSpec, STORE_FIRST_PORT, STORE_PORT};
 use orthant_routing::Env;
 use orthant_store::{
-    Author, Channel, Entry, Operation, OperationId, Outcome, Path, Reach, StoreEvent,
+    Author, Entry, Operation, OperationId, Outcome, Reach, Routing, Sealer, StoreEvent,
 };
 use orthant_wire::routed::{Forward, RoutedMessage};
 use orthant_wire::store::{Attribute, Envelope, Location, Query};
@@ -136,7 +136,7 @@ fn lie(net: &mut Net, draw: &mut Draw<'_>) -> Option<()> {
     let (label, reply) = (forward.label?, draw.reply());
     let envelope = match Envelope::decode(&forward.payload).ok()? {
         Envelope::SealedRequest { ephemeral, .. } => {
-            Channel::to_asker(&RELAYS[to].0.link_secret(), ephemeral)?
+            Sealer::to_asker(&RELAYS[to].0.link_secret(), ephemeral)?
                 .seal_reply(&mut net.env.rng, &reply)
         }
         _ => Envelope::Reply(reply),
@@ -191,11 +191,11 @@ impl Users {
         } else {
             Privacy::Open
         };
-        let path = Path { privacy, via: None };
+        let routing = Routing { privacy, via: None };
         let id = net.call(node, |stack, env| {
             stack
                 .store
-                .start_with(env, &mut stack.overlay, operation, path, reach)
+                .start_with(env, &mut stack.overlay, operation, routing, reach)
         });
         self.running.insert((node, id), query);
     }
@@ -223,8 +223,8 @@ impl Users {
         };
         let envelope = if draw.rarely() {
             let ephemeral = ExchangeSecret::new(&Secret::new(draw.array()));
-            let channel = Channel::to_holder(&ephemeral, &RELAYS[holder].1.body().link_key);
-            channel
+            let sealer = Sealer::to_holder(&ephemeral, &RELAYS[holder].1.body().link_key);
+            sealer
                 .unwrap()
                 .seal_request(&mut net.env.rng, &draw.request())
         } else {

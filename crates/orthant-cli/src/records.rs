@@ -15,7 +15,7 @@ const KEY_PREFIX: &str = "key:";
 const RECORD_PREFIX: &str = "record:";
 
 #[derive(Args)]
-struct WayArgs {
+struct RouteArgs {
     /// How the holders are reached [default: onion, or as the config file says]
     #[arg(long, value_parser = values::route())]
     route: Option<Route>,
@@ -24,7 +24,7 @@ struct WayArgs {
     join: JoinArgs,
 }
 
-impl WayArgs {
+impl RouteArgs {
     fn once(self, work: impl AsyncFnOnce(&Node) -> Outcome) -> Outcome {
         self.join.once(async |node| match self.route {
             Some(route) => work(&node.with_route(route)).await,
@@ -44,7 +44,7 @@ pub struct OwnedArgs {
     identity: PathBuf,
 
     #[command(flatten)]
-    way: WayArgs,
+    route: RouteArgs,
 }
 
 impl OwnedArgs {
@@ -122,7 +122,7 @@ pub struct GetArgs {
     json: bool,
 
     #[command(flatten)]
-    way: WayArgs,
+    route: RouteArgs,
 }
 
 fn pair(text: &str) -> Result<(String, String), &'static str> {
@@ -140,7 +140,7 @@ pub fn put(args: PutArgs) -> Outcome {
         ));
     }
     // A bad file should fail at once, and not after standard input has been typed.
-    drop(record.way.join.client()?);
+    drop(record.route.join.client()?);
     let value = stdio::read(Record::MAX_LEN)?;
     if value.len() > Record::MAX_LEN {
         return Err(Failure::usage(format!(
@@ -148,7 +148,7 @@ pub fn put(args: PutArgs) -> Outcome {
             Record::MAX_LEN
         )));
     }
-    record.way.once(async |node: &Node| {
+    record.route.once(async |node: &Node| {
         let mut writer =
             writer(node, &owner, &record.name).with_lifetime(Duration::from_secs(lifetime));
         for (name, value) in &args.attributes {
@@ -168,7 +168,7 @@ pub fn put(args: PutArgs) -> Outcome {
 
 pub fn refresh(RefreshArgs { record, lifetime }: RefreshArgs) -> Outcome {
     let (owner, lifetime) = (record.owner()?, Duration::from_secs(lifetime));
-    record.way.once(async |node: &Node| {
+    record.route.once(async |node: &Node| {
         let writer = writer(node, &owner, &record.name).with_lifetime(lifetime);
         Ok(writer.refresh().await?)
     })
@@ -176,13 +176,13 @@ pub fn refresh(RefreshArgs { record, lifetime }: RefreshArgs) -> Outcome {
 
 pub fn delete(record: OwnedArgs) -> Outcome {
     let owner = record.owner()?;
-    (record.way).once(async |node: &Node| Ok(writer(node, &owner, &record.name).delete().await?))
+    (record.route).once(async |node: &Node| Ok(writer(node, &owner, &record.name).delete().await?))
 }
 
 pub fn get(args: GetArgs) -> Outcome {
     if let Some(key) = args.address.strip_prefix(KEY_PREFIX) {
         let criteria: Vec<_> = args.criteria.iter().map(|(k, v)| (&**k, &**v)).collect();
-        return args.way.once(async |node: &Node| {
+        return args.route.once(async |node: &Node| {
             let entries = node.get_entries(key, &criteria).await?;
             match args.json {
                 true => write_json(&entries),
@@ -201,7 +201,7 @@ pub fn get(args: GetArgs) -> Outcome {
             "--where selects among the entries under key:<text>; a record has only one",
         ));
     }
-    args.way.once(async |node: &Node| {
+    args.route.once(async |node: &Node| {
         let record = node.get_record(&address).await?;
         match args.json {
             true => write_json(&[record]),

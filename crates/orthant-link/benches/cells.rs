@@ -77,7 +77,7 @@ impl Star {
                 &mut self.env,
                 &self.relay_peer,
                 &[7; MAX_MESSAGE],
-                Class::Flow(0),
+                Class::Lane(0),
             );
             self.collect(position);
         }
@@ -96,7 +96,7 @@ impl Star {
                         .receive(&mut self.env, *from, datagram, &mut scratch)
                 {
                     self.relay
-                        .send(&mut self.env, &peer, message, Class::Flow(0));
+                        .send(&mut self.env, &peer, message, Class::Lane(0));
                 }
             }
             self.relay.handle_timeout(&mut self.env);

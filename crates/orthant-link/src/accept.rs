@@ -12,12 +12,12 @@ use orthant_wire::datagram::{
 use orthant_wire::{ClientId, Codec, Contact, IpPrefix, Peer, PeerKey};
 
 use crate::gate::{Admission, Gate};
+use crate::key_set::KeySet;
 use crate::link::Link;
 use crate::mac::{MacKey, Stamped, prologue};
 use crate::meter::wire_len;
 use crate::outbox::Outbox;
 use crate::reach::WANTS_COPY;
-use crate::session::Session;
 use crate::table::Slot;
 use crate::{DropCause, LinkConfig, Links};
 
@@ -255,7 +255,7 @@ impl Links {
         self.install(
             env,
             slot,
-            Session::new(env.now, &keys, index, remote_index),
+            KeySet::new(env.now, &keys, index, remote_index),
             from,
         );
         Ok(())

@@ -10,10 +10,10 @@ use orthant_wire::datagram::{
 };
 use orthant_wire::{Codec, Contact, Peer};
 
+use crate::key_set::KeySet;
 use crate::mac::{MacKey, Stamped, prologue};
 use crate::outbox::Outbox;
 use crate::reach::WANTS_COPY;
-use crate::session::Session;
 use crate::table::Slot;
 use crate::{DropCause, LinkEvent, Links};
 
@@ -249,21 +249,21 @@ impl Links {
         );
 
         let dial = *self.table.end_dial(slot)?;
-        let mut session = Session::new(
+        let mut key_set = KeySet::new(
             env.now,
             &dial.handshake.finish().ok()?,
             local_index,
             remote_index,
         );
-        session.unconfirmed = Some(dial.mac.stamp(&HandshakePacket::Finish {
+        key_set.unconfirmed = Some(dial.mac.stamp(&HandshakePacket::Finish {
             receiver: remote_index,
             noise,
         }));
         let link = &mut self.table[slot];
-        session.standby = link.message_session(env.now).is_some() && link.watchdog.misses() == 0;
+        key_set.standby = link.message_key_set(env.now).is_some() && link.watchdog.misses() == 0;
         link.watchdog.guess_round_trip(env.now.since(dial.started));
         (link.peer, link.observed) = (Peer::Relay(dial.contact), Some(observed));
-        self.install(env, slot, session, dial.targets[position].address);
+        self.install(env, slot, key_set, dial.targets[position].address);
         Some(())
     }
 }

@@ -13,9 +13,9 @@ use rand::RngExt;
 use crate::backlog::Parcel;
 use crate::dial::Dial;
 use crate::gate::Rate;
+use crate::key_set::KeySet;
+use crate::mtu::Mtu;
 use crate::outbox::{BatchHint, Outbox};
-use crate::path_size::PathSize;
-use crate::session::Session;
 use crate::watchdog::Watchdog;
 
 /// A link closes after this long without a message, or without a sign of its peer.
@@ -59,7 +59,7 @@ pub(crate) struct Link {
     pub challenge: Option<(SocketAddr, [u8; 8])>,
 
     /// Oldest first. Each is over a kilobyte, so no spare capacity is kept.
-    pub sessions: Vec<Session>,
+    pub key_sets: Vec<KeySet>,
     pub dial: Option<Box<Dial>>,
     pub rekey_at: Option<Time>,
     /// Messages that wait for a handshake, and since when.
@@ -70,7 +70,7 @@ pub(crate) struct Link {
     /// handshake, whose datagrams are far smaller than theirs.
     pub is_lost: bool,
     pub watchdog: Watchdog,
-    pub path: PathSize,
+    pub mtu: Mtu,
     pub answers: TokenBucket,
     pub epoch: u32,
     pub peer_epoch: Option<u32>,
@@ -96,14 +96,14 @@ impl Link {
             observed: None,
             prefix: None,
             challenge: None,
-            sessions: Vec::new(),
+            key_sets: Vec::new(),
             dial: None,
             rekey_at: None,
             waiting: VecDeque::new(),
             held: Vec::new(),
             is_lost: false,
             watchdog: Watchdog::new(),
-            path: PathSize::default(),
+            mtu: Mtu::default(),
             answers: ANSWERS.bucket(env.now),
             epoch: env.rng.random(),
             peer_epoch: None,
@@ -125,29 +125,29 @@ impl Link {
         self.throwaway.is_some() || self.client_key.is_some()
     }
 
-    /// The position of the session that messages use.
-    pub(crate) fn message_session(&self, now: Time) -> Option<usize> {
-        self.sessions
+    /// The position of the key set that messages use.
+    pub(crate) fn message_key_set(&self, now: Time) -> Option<usize> {
+        self.key_sets
             .iter()
-            .rposition(|session| !session.standby)
-            .filter(|&at| !self.is_lost && self.sessions[at].can_send(now))
+            .rposition(|key_set| !key_set.standby)
+            .filter(|&at| !self.is_lost && self.key_sets[at].can_send(now))
     }
 
-    /// Seals a message into one datagram of `len` bytes or, if that is too large for the path, two.
+    /// Seals a message into one datagram of `len` bytes or, if that is too large for the line, two.
     pub(crate) fn seal_message(
         &mut self,
         now: Time,
         outbox: &mut Outbox,
-        session: usize,
+        key_set: usize,
         message: &[u8],
         len: usize,
     ) {
-        if len == FULL_DATAGRAM && self.path.splits() {
+        if len == FULL_DATAGRAM && self.mtu.splits() {
             let (first, second) = message.split_at(message.len().min(HALF_MESSAGE));
             self.seal(
                 now,
                 outbox,
-                session,
+                key_set,
                 self.address,
                 &Frame::FirstHalf(first),
                 HALF_DATAGRAM,
@@ -155,7 +155,7 @@ impl Link {
             self.seal(
                 now,
                 outbox,
-                session,
+                key_set,
                 self.address,
                 &Frame::SecondHalf(second),
                 HALF_DATAGRAM,
@@ -164,7 +164,7 @@ impl Link {
             self.seal(
                 now,
                 outbox,
-                session,
+                key_set,
                 self.address,
                 &Frame::Message(message),
                 len,
@@ -180,35 +180,35 @@ impl Link {
         to: Option<SocketAddr>,
         frame: &Frame<'_>,
     ) {
-        if let Some(session) = self
-            .sessions
+        if let Some(key_set) = self
+            .key_sets
             .iter()
-            .rposition(|session| session.can_send(now))
+            .rposition(|key_set| key_set.can_send(now))
         {
             let len = if *frame == Frame::Probe {
                 FULL_DATAGRAM
             } else {
                 SMALL_DATAGRAM
             };
-            self.seal(now, outbox, session, to, frame, len);
+            self.seal(now, outbox, key_set, to, frame, len);
         }
     }
 
     /// Sends a ping, behind any probes that are due.
     pub(crate) fn ping(&mut self, now: Time, outbox: &mut Outbox) {
-        for _ in 0..self.path.probes_due(now) {
+        for _ in 0..self.mtu.probes_due(now) {
             self.signal(now, outbox, self.address, &Frame::Probe);
         }
-        let serial = self.watchdog.ping(now, self.path.full_sent);
+        let serial = self.watchdog.ping(now, self.mtu.full_sent);
         self.signal(now, outbox, self.address, &Frame::Ping(serial));
     }
 
     /// Sends the handshake's last datagram if it is unconfirmed, and says whether it was.
     pub(crate) fn send_finish(&mut self, now: Time, outbox: &mut Outbox) -> bool {
         let finish = self
-            .sessions
+            .key_sets
             .last()
-            .and_then(|session| session.unconfirmed.as_ref());
+            .and_then(|key_set| key_set.unconfirmed.as_ref());
         let Some((finish, to)) = finish.zip(self.address) else {
             return false;
         };
@@ -222,15 +222,15 @@ impl Link {
         &mut self,
         now: Time,
         outbox: &mut Outbox,
-        session: usize,
+        key_set: usize,
         to: Option<SocketAddr>,
         frame: &Frame<'_>,
         len: usize,
     ) {
         if let Some(batch) = to.and_then(|to| outbox.reserve(now, to, len, &mut self.batch)) {
-            self.sessions[session].seal(frame, len, batch);
-            self.path.full_sent = self
-                .path
+            self.key_sets[key_set].seal(frame, len, batch);
+            self.mtu.full_sent = self
+                .mtu
                 .full_sent
                 .wrapping_add((len == FULL_DATAGRAM).into());
         }
@@ -243,7 +243,7 @@ impl Link {
             .last_ping()
             .filter(|_| self.throwaway.is_some())?
             + KEEPALIVE;
-        (due <= self.last_used + KEEPALIVE_FOR && !self.sessions.is_empty()).then_some(due)
+        (due <= self.last_used + KEEPALIVE_FOR && !self.key_sets.is_empty()).then_some(due)
     }
 
     /// When the link closes. One that is still trying to reach its peer does not.
@@ -256,7 +256,7 @@ impl Link {
         [
             self.dial.as_ref().map(|dial| dial.due).or(self.rekey_at),
             self.watchdog.deadline().or_else(|| self.keepalive_at()),
-            self.sessions.first().map(|session| session.expires()),
+            self.key_sets.first().map(|key_set| key_set.expires()),
             self.idle_at(),
         ]
         .into_iter()

@@ -38,7 +38,7 @@ pub struct LinkInfo {
     pub observed: Option<SocketAddr>,
     /// The smoothed round trip; zero until one is measured.
     pub round_trip: Duration,
-    /// Whether the path is too narrow for full datagrams.
+    /// Whether the line is too narrow for full datagrams.
     pub splits_cells: bool,
 }
 
@@ -84,7 +84,7 @@ impl Links {
             address: link.address?,
             observed: link.observed,
             round_trip: link.watchdog.round_trip(),
-            splits_cells: link.path.splits(),
+            splits_cells: link.mtu.splits(),
         })
     }
 
@@ -138,7 +138,7 @@ impl Links {
         self.events.push_back(event);
     }
 
-    /// A random index that no session or handshake of ours has.
+    /// A random index that no key set or handshake of ours has.
     pub(crate) fn fresh_index(&self, env: &mut Env) -> u32 {
         loop {
             let index = env.rng.random();

@@ -45,8 +45,8 @@ impl Links {
         for slot in self.table.slots() {
             let link = &mut self.table[slot];
             if std::mem::take(&mut link.unannounced) {
-                for session in &mut link.sessions {
-                    (session.standby, session.unconfirmed) = (true, None);
+                for key_set in &mut link.key_sets {
+                    (key_set.standby, key_set.unconfirmed) = (true, None);
                 }
             }
         }

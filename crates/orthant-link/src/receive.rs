@@ -8,10 +8,10 @@ use orthant_wire::datagram::{
 };
 use orthant_wire::{Codec, FULL_DATAGRAM, MAX_MESSAGE, Peer, SMALL_DATAGRAM};
 
+use crate::key_set::REKEY_AFTER;
 use crate::mac::Stamped;
-use crate::path_size::Verdict;
+use crate::mtu::Verdict;
 use crate::reach::CHECK_AGAIN_AFTER;
-use crate::session::REKEY_AFTER;
 use crate::table::Slot;
 use crate::{DropCause, LinkEvent, Links};
 
@@ -82,25 +82,25 @@ impl Links {
             .filter(|_| matches!(len, SMALL_DATAGRAM | HALF_DATAGRAM | FULL_DATAGRAM))
             .ok_or(DropCause::Invalid)?;
         let link = &mut self.table[slot];
-        let session = link
-            .sessions
+        let key_set = link
+            .key_sets
             .iter_mut()
-            .rfind(|session| session.local_index == header.receiver);
-        let session = session.ok_or(DropCause::Invalid)?;
-        let (cell, is_newest) = session.open(env.now, header, datagram)?;
+            .rfind(|key_set| key_set.local_index == header.receiver);
+        let key_set = key_set.ok_or(DropCause::Invalid)?;
+        let (cell, is_newest) = key_set.open(env.now, header, datagram)?;
 
-        if session.unconfirmed.take().is_some() {
-            session.standby = false;
+        if key_set.unconfirmed.take().is_some() {
+            key_set.standby = false;
             let lasts = if link.unannounced {
                 CHECK_AGAIN_AFTER
             } else {
                 REKEY_AFTER
             };
-            link.rekey_at = Some(session.started + lasts);
+            link.rekey_at = Some(key_set.started + lasts);
         }
         link.last_heard = env.now;
-        link.path.full_received = link
-            .path
+        link.mtu.full_received = link
+            .mtu
             .full_received
             .wrapping_add((len == FULL_DATAGRAM).into());
         let has_moved = is_newest && link.address != Some(from);
@@ -123,7 +123,7 @@ impl Links {
                 &mut cell[FRAME_HEADER..end]
             }
             Frame::FirstHalf(half) | Frame::SecondHalf(half) => {
-                self.table[slot].path.received_half();
+                self.table[slot].mtu.received_half();
                 let is_second = matches!(frame, Frame::SecondHalf(_));
                 let Some(len) = self.halves.join(header, is_second, half, scratch) else {
                     return Ok(None);
@@ -187,7 +187,7 @@ impl Links {
             Frame::Ping(serial) => Some(Frame::Pong(Pong {
                 serial,
                 epoch: link.epoch,
-                full_received: link.path.full_received,
+                full_received: link.mtu.full_received,
                 any_message: link.any_message,
             })),
             Frame::Challenge(token) => Some(Frame::Proof(token)),
@@ -205,9 +205,9 @@ impl Links {
         }
         // Traffic always brings pings and pongs, so the count is checked here and not for each cell.
         if link
-            .sessions
+            .key_sets
             .last()
-            .is_some_and(|session| session.is_worn())
+            .is_some_and(|key_set| key_set.is_worn())
         {
             self.start_dial(env, slot);
         }
@@ -232,13 +232,13 @@ impl Links {
 
         let link = &mut self.table[slot];
         if forgotten || (finish_repeated && !pong.any_message) {
-            link.path.rebase(ping.full_sent, pong.full_received);
+            link.mtu.rebase(ping.full_sent, pong.full_received);
             if !pong.any_message && !forgotten_again {
                 self.resend_held(env, slot, |held| held.ping <= pong.serial);
             }
             self.release_held(slot, |held| held.ping <= pong.serial);
         } else {
-            match link.path.judge(env.now, ping.full_sent, pong.full_received) {
+            match link.mtu.judge(env.now, ping.full_sent, pong.full_received) {
                 Verdict::Passing => self.release_held(slot, |held| held.ping <= pong.serial),
                 Verdict::Suspect(pause) => link.watchdog.ping_at(env.now + pause),
                 Verdict::Narrow => self.resend_held(env, slot, |held| held.in_full_datagram),

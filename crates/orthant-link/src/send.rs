@@ -1,4 +1,4 @@
-//! A message's way out: past the bandwidth cap, to a session or to the queue that waits for one.
+//! A message's way out: past the bandwidth cap, to a key set or to the queue that waits for one.
 
 use orthant_routing::Env;
 use orthant_wire::{Contact, FULL_DATAGRAM, MAX_MESSAGE, MAX_SMALL_MESSAGE, Peer, SMALL_DATAGRAM};
@@ -23,8 +23,8 @@ pub(crate) const MAX_HELD_ALL: usize = 1024;
 pub enum Class {
     /// Upkeep: in a small datagram if it fits, and served first under a bandwidth cap.
     Control,
-    /// Always in a full datagram. Under a cap, flows with different keys get equal shares.
-    Flow(u64),
+    /// Always in a full datagram. Under a cap, lanes with different keys get equal shares.
+    Lane(u64),
 }
 
 impl Class {
@@ -40,7 +40,7 @@ impl Class {
 impl Links {
     /// Sends a message of at most [`MAX_MESSAGE`] bytes, dialling first if `to` is a relay with no link.
     ///
-    /// It may be lost or reordered. It arrives twice only if the link, having found the path narrow
+    /// It may be lost or reordered. It arrives twice only if the link, having found the line narrow
     /// or the peer restarted, resends one that was merely late.
     pub fn send(&mut self, env: &mut Env, to: &Peer, message: &[u8], class: Class) {
         if message.len() > MAX_MESSAGE {
@@ -86,7 +86,7 @@ impl Links {
         link.last_used = env.now;
         match &mut self.shaper {
             Some(shaper)
-                if link.message_session(env.now).is_some()
+                if link.message_key_set(env.now).is_some()
                     && (!shaper.is_empty() || self.outbox.ready_at() > env.now) =>
             {
                 if !shaper.push(link.peer.key(), message, class) {
@@ -114,11 +114,11 @@ impl Links {
 
     fn transmit(&mut self, env: &mut Env, slot: Slot, message: &[u8], class: Class) {
         let (now, link) = (env.now, &mut self.table[slot]);
-        let Some(session) = link.message_session(now) else {
+        let Some(key_set) = link.message_key_set(now) else {
             return self.wait_for_handshake(env, slot, message, class);
         };
         let len = class.datagram_len(message);
-        link.seal_message(now, &mut self.outbox, session, message, len);
+        link.seal_message(now, &mut self.outbox, key_set, message, len);
 
         let is_full = len == FULL_DATAGRAM;
         let moved = if is_full {
@@ -126,7 +126,7 @@ impl Links {
         } else {
             link.watchdog.sent_small(now)
         };
-        let (per_link, in_all) = if link.path.is_in_doubt() {
+        let (per_link, in_all) = if link.mtu.is_in_doubt() {
             (MAX_HELD_IN_DOUBT, MAX_HELD_ALL)
         } else {
             (MAX_HELD_PER_LINK, MAX_HELD)
@@ -138,7 +138,7 @@ impl Links {
             link.held.push(Held {
                 parcel: self.held_pool.copy(message, class),
                 ping: link.watchdog.next_serial(),
-                in_full_datagram: is_full && !link.path.splits(),
+                in_full_datagram: is_full && !link.mtu.splits(),
             });
         }
         if moved {

@@ -3,7 +3,7 @@
 /// Why a datagram or a message was dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DropCause {
-    /// It could not be parsed or authenticated, or belongs to no session.
+    /// It could not be parsed or authenticated, or belongs to no key set.
     Invalid,
     /// It was seen before, or is older than the replay window.
     Replayed,

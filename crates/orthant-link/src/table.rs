@@ -13,7 +13,7 @@ use crate::link::Link;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Slot(u32);
 
-struct Entry {
+struct Occupant {
     link: Link,
     timer: Option<Time>,
 }
@@ -21,11 +21,11 @@ struct Entry {
 /// No map here is ever iterated, so their order cannot reach the wire.
 #[derive(Default)]
 pub(crate) struct Table {
-    entries: Vec<Option<Entry>>,
+    slots: Vec<Option<Occupant>>,
     vacant: Vec<Slot>,
     by_peer: HashMap<PeerKey, Slot>,
     by_client_key: HashMap<[u8; 32], Slot>,
-    /// The indices of all sessions and dials.
+    /// The indices of all key sets and dials.
     pub by_index: HashMap<u32, Slot>,
     per_prefix: HashMap<IpPrefix, usize>,
     timers: BTreeSet<(Time, Slot)>,
@@ -54,8 +54,8 @@ impl Table {
 
     fn iter(&self) -> impl Iterator<Item = (Slot, &Link)> {
         (0..)
-            .zip(&self.entries)
-            .filter_map(|(slot, entry)| Some((Slot(slot), &entry.as_ref()?.link)))
+            .zip(&self.slots)
+            .filter_map(|(slot, occupant)| Some((Slot(slot), &occupant.as_ref()?.link)))
     }
 
     pub(crate) fn slots(&self) -> Vec<Slot> {
@@ -76,8 +76,8 @@ impl Table {
 
     pub(crate) fn insert(&mut self, link: Link) -> Slot {
         let slot = self.vacant.pop().unwrap_or_else(|| {
-            self.entries.push(None);
-            Slot(self.entries.len() as u32 - 1)
+            self.slots.push(None);
+            Slot(self.slots.len() as u32 - 1)
         });
         self.by_peer.insert(link.peer.key(), slot);
         if let Some(key) = link.client_key {
@@ -86,17 +86,17 @@ impl Table {
         if let Some(prefix) = link.prefix {
             *self.per_prefix.entry(prefix).or_default() += 1;
         }
-        self.entries[slot.0 as usize] = Some(Entry { link, timer: None });
+        self.slots[slot.0 as usize] = Some(Occupant { link, timer: None });
         slot
     }
 
     pub(crate) fn remove(&mut self, slot: Slot) -> Link {
         self.end_dial(slot);
-        let Entry { link, timer } = self.entries[slot.0 as usize].take().expect(LIVE);
+        let Occupant { link, timer } = self.slots[slot.0 as usize].take().expect(LIVE);
         self.vacant.push(slot);
         self.by_peer.remove(&link.peer.key());
-        for session in &link.sessions {
-            self.by_index.remove(&session.local_index);
+        for key_set in &link.key_sets {
+            self.by_index.remove(&key_set.local_index);
         }
         if let Some(key) = &link.client_key {
             self.by_client_key.remove(key);
@@ -122,21 +122,21 @@ impl Table {
         Some(dial)
     }
 
-    /// Erases a link's oldest session.
-    pub(crate) fn drop_oldest_session(&mut self, slot: Slot) {
-        let session = self[slot].sessions.remove(0);
-        self.by_index.remove(&session.local_index);
-        self[slot].sessions.shrink_to_fit();
+    /// Erases a link's oldest key set.
+    pub(crate) fn drop_oldest_key_set(&mut self, slot: Slot) {
+        let key_set = self[slot].key_sets.remove(0);
+        self.by_index.remove(&key_set.local_index);
+        self[slot].key_sets.shrink_to_fit();
     }
 
     /// Sets a link's timer from its state. Needed whenever its deadline may have come nearer.
     pub(crate) fn reschedule(&mut self, slot: Slot) {
-        let entry = self.entries[slot.0 as usize].as_mut().expect(LIVE);
-        let deadline = entry.link.deadline();
-        if deadline == entry.timer {
+        let occupant = self.slots[slot.0 as usize].as_mut().expect(LIVE);
+        let deadline = occupant.link.deadline();
+        if deadline == occupant.timer {
             return;
         }
-        if let Some(old) = std::mem::replace(&mut entry.timer, deadline) {
+        if let Some(old) = std::mem::replace(&mut occupant.timer, deadline) {
             self.timers.remove(&(old, slot));
         }
         self.timers.extend(deadline.map(|new| (new, slot)));
@@ -154,12 +154,12 @@ impl Index<Slot> for Table {
     type Output = Link;
 
     fn index(&self, slot: Slot) -> &Link {
-        &self.entries[slot.0 as usize].as_ref().expect(LIVE).link
+        &self.slots[slot.0 as usize].as_ref().expect(LIVE).link
     }
 }
 
 impl IndexMut<Slot> for Table {
     fn index_mut(&mut self, slot: Slot) -> &mut Link {
-        &mut self.entries[slot.0 as usize].as_mut().expect(LIVE).link
+        &mut self.slots[slot.0 as usize].as_mut().expect(LIVE).link
     }
 }

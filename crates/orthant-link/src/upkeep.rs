@@ -1,4 +1,4 @@
-//! A link's life: new sessions, timers, eviction and closing.
+//! A link's life: new key sets, timers, eviction and closing.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -6,13 +6,13 @@ use std::time::Duration;
 use orthant_routing::Env;
 use orthant_wire::datagram::Frame;
 
-use crate::session::{RESPONDER_REKEY_AFTER, Session};
+use crate::key_set::{KeySet, RESPONDER_REKEY_AFTER};
 use crate::table::Slot;
 use crate::watchdog::{MISSES_TO_REDIAL, MISSES_TO_REPORT};
 use crate::{DropCause, LinkEvent, Links};
 
-/// Sessions kept for one link: two from simultaneous dials, and their successor.
-const MAX_SESSIONS: usize = 3;
+/// Key sets kept for one link: two from simultaneous dials, and their successor.
+const MAX_KEY_SETS: usize = 3;
 /// How soon a handshake for new keys is tried again.
 const REKEY_RETRY: Duration = Duration::from_secs(15);
 /// A link that carried a message this recently is not evicted for one that a peer opens.
@@ -34,22 +34,22 @@ impl Links {
         }
     }
 
-    /// Gives a link the session of a finished handshake, which proved `address`.
+    /// Gives a link the key set of a finished handshake, which proved `address`.
     pub(crate) fn install(
         &mut self,
         env: &mut Env,
         slot: Slot,
-        session: Session,
+        key_set: KeySet,
         address: SocketAddr,
     ) {
         self.table.end_dial(slot);
-        if self.table[slot].sessions.len() == MAX_SESSIONS {
-            self.table.drop_oldest_session(slot);
+        if self.table[slot].key_sets.len() == MAX_KEY_SETS {
+            self.table.drop_oldest_key_set(slot);
         }
-        self.table.by_index.insert(session.local_index, slot);
+        self.table.by_index.insert(key_set.local_index, slot);
         let link = &mut self.table[slot];
-        link.sessions.reserve_exact(1);
-        link.sessions.push(session);
+        link.key_sets.reserve_exact(1);
+        link.key_sets.push(key_set);
         link.is_lost = false;
         (link.address, link.challenge, link.last_heard) = (Some(address), None, env.now);
 
@@ -60,7 +60,7 @@ impl Links {
             RESPONDER_REKEY_AFTER
         };
         link.rekey_at = link.to_dial.is_some().then(|| env.now + rekey_after);
-        // A ping confirms the session, and shows whether the peer still knows the link.
+        // A ping confirms the key set, and shows whether the peer still knows the link.
         let needs_ping =
             initiated || link.watchdog.deadline().is_some() || !link.waiting.is_empty();
         if needs_ping {
@@ -75,19 +75,19 @@ impl Links {
     pub(crate) fn tend(&mut self, env: &mut Env, slot: Slot) {
         let now = env.now;
         while self.table[slot]
-            .sessions
+            .key_sets
             .first()
-            .is_some_and(|session| session.expires() <= now)
+            .is_some_and(|key_set| key_set.expires() <= now)
         {
-            self.table.drop_oldest_session(slot);
+            self.table.drop_oldest_key_set(slot);
         }
         self.retry_dial(env, slot);
 
         let link = &mut self.table[slot];
-        if link.sessions.is_empty() {
+        if link.key_sets.is_empty() {
             link.watchdog.rest();
         }
-        if (link.sessions.is_empty() && link.dial.is_none())
+        if (link.key_sets.is_empty() && link.dial.is_none())
             || link.idle_at().is_some_and(|at| at <= now)
         {
             return self.close(env, slot);
@@ -170,9 +170,9 @@ impl Links {
         // The relay is still there. What crossed its notice goes again over a new link, unless this
         // one was new too: a relay that closes every link must not keep us dialling.
         let is_old = link
-            .sessions
+            .key_sets
             .first()
-            .is_some_and(|session| session.started + PROTECTED_FOR <= env.now);
+            .is_some_and(|key_set| key_set.started + PROTECTED_FOR <= env.now);
         let crossed = if is_old {
             std::mem::take(&mut link.held)
         } else {

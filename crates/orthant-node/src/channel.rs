@@ -1,7 +1,7 @@
 //! Channels: the unreliable two-way paths that sessions run over, whatever the route.
 
 use orthant_onion::{PathError, Purpose, Visitor};
-use orthant_overlay::{Privacy, ReturnPath, RouteError, RouteId, RouteSpec, SESSION_PORT};
+use orthant_overlay::{Privacy, ReturnRoute, RouteError, RouteId, RouteSpec, SESSION_PORT};
 use orthant_routing::{Env, Id};
 use orthant_wire::circuit::Gateway;
 use orthant_wire::{Peer, TunnelId};
@@ -16,14 +16,14 @@ pub enum Channel {
     /// Ours to a service.
     Visit(TunnelId),
     /// Someone's to this relay.
-    Return(ReturnPath),
+    Return(ReturnRoute),
     /// Someone's to a service of ours.
     Visitor(Visitor),
 }
 
 /// How a channel reaches a relay.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Way {
+pub enum RouteKind {
     /// Over the overlay alone.
     Overlay(Privacy),
     /// Through a circuit of its own, whose last relay routes it on.
@@ -46,15 +46,15 @@ impl Stack {
     pub fn open_route(
         &mut self,
         env: &mut Env,
-        way: Way,
+        kind: RouteKind,
         target: Id,
         exact: bool,
         attempt: u8,
     ) -> Result<Channel, ChannelError> {
-        let (privacy, tunnel) = match way {
-            Way::Overlay(privacy) => (privacy, None),
+        let (privacy, tunnel) = match kind {
+            RouteKind::Overlay(privacy) => (privacy, None),
             // The last relay stands as the sender, so a walk would add nothing.
-            Way::Onion => (
+            RouteKind::Onion => (
                 Privacy::Open,
                 Some(self.onion.open_tunnel(env.now, Purpose::Overlay)?),
             ),

@@ -14,7 +14,7 @@ mod machine;
 mod stack;
 mod view;
 
-pub use channel::{Channel, ChannelError, Way};
+pub use channel::{Channel, ChannelError, RouteKind};
 pub use machine::Machine;
 pub use stack::{Event, Outgoing, Stack, StackConfig};
 pub use view::ViewAsRelays;

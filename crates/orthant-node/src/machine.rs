@@ -43,7 +43,7 @@ impl Machine {
         {
             self.last_heard = Some(env.now);
             if let Some((to, queue)) = self.stack.handle_in_place(env, &peer, message) {
-                self.links.send(env, &to, message, Class::Flow(queue));
+                self.links.send(env, &to, message, Class::Lane(queue));
             }
         }
     }
@@ -67,7 +67,7 @@ impl Machine {
                 let class = if message.is_control() {
                     Class::Control
                 } else {
-                    Class::Flow(queue)
+                    Class::Lane(queue)
                 };
                 self.links.send(
                     env,

@@ -256,7 +256,7 @@ impl Stack {
                 self.onion.send_tunnelled(env, &to, message.encode());
             } else {
                 let queue = if let Message::Routed(routed) = &message {
-                    routed.flow()
+                    routed.lane()
                 } else {
                     0
                 };
@@ -293,7 +293,7 @@ impl Stack {
             }
             OnionEvent::GatewaysChanged(host) => Event::GatewaysChanged(host),
             OnionEvent::GuardsChanged => {
-                self.overlay.set_entries(self.onion.all_guards());
+                self.overlay.set_guards(self.onion.all_guards());
                 Event::GuardsChanged
             }
         };

@@ -54,12 +54,12 @@ impl RouteId {
 
 /// The way back to a sender: the same for every message of one route.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ReturnPath {
+pub struct ReturnRoute {
     pub(crate) label: Label,
     pub(crate) peer: Option<PeerKey>,
 }
 
-impl ReturnPath {
+impl ReturnRoute {
     /// The previous hop, or `None` if the route starts here.
     pub fn peer(&self) -> Option<PeerKey> {
         self.peer
@@ -78,7 +78,7 @@ pub struct Delivery {
     /// Who an open route claims as its sender. Nothing proves it.
     pub sender: Option<Id>,
     /// Where replies go.
-    pub back: ReturnPath,
+    pub back: ReturnRoute,
     /// The route goes on, and so does the message if given to [`pass_on`](crate::Overlay::pass_on).
     /// Only on [`STORE_FIRST_PORT`].
     pub passing: bool,

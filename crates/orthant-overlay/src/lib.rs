@@ -7,7 +7,7 @@
 mod api;
 mod config;
 mod drops;
-mod entries;
+mod first_hops;
 mod limits;
 pub mod membership;
 mod overlay;
@@ -15,7 +15,7 @@ mod routes;
 mod view;
 
 pub use api::{
-    Delivery, Onward, OverlayEvent, Privacy, Receipt, Received, ReturnPath, RouteError, RouteId,
+    Delivery, Onward, OverlayEvent, Privacy, Receipt, Received, ReturnRoute, RouteError, RouteId,
     RouteRecord, RouteSpec, SESSION_PORT, STORE_FIRST_PORT, STORE_PORT, SendId, SendSpec, Ticket,
 };
 pub use config::{OverlayConfig, RouteConfig, Rung, TtlCover, WalkConfig};

@@ -70,7 +70,7 @@ impl MessageClass {
             Message::View(_) => Self::ViewRequest,
             Message::Store(_) => Self::Store,
             Message::Routed(RoutedMessage::Forward(forward))
-                if forward.heading.kind != Kind::Flow =>
+                if forward.heading.kind != Kind::TwoWay =>
             {
                 Self::OneWay
             }

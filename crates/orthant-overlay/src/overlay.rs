@@ -8,7 +8,7 @@ use orthant_routing::{Env, Id, Time};
 use orthant_wire::membership::MembershipMessage;
 use orthant_wire::{Contact, Message, Peer};
 
-use crate::entries::Entries;
+use crate::first_hops::FirstHops;
 use crate::membership::{Membership, MembershipEvent, Queries, QueryId, QueryOptions};
 use crate::routes::{OneWay, RouteTable, Upcalls, Walk};
 use crate::view::{Gatherer, Upkeep};
@@ -22,7 +22,7 @@ pub(crate) struct Relay {
 }
 
 pub(crate) struct Client {
-    pub entries: Entries,
+    pub first_hops: FirstHops,
     pub queries: Queries,
 }
 
@@ -72,7 +72,7 @@ impl Overlay {
                 }))
             }
             None => Role::Client(Box::new(Client {
-                entries: Entries::default(),
+                first_hops: FirstHops::default(),
                 queries: Queries::new(network.clone()),
             })),
         };
@@ -116,12 +116,14 @@ impl Overlay {
         }
     }
 
-    /// Whether the first view has been read, and a relay has found its place or a client an entry relay.
+    /// Whether the first view has been read, and a relay has found its place or a client a first hop.
     pub fn is_ready(&self) -> bool {
         !self.gatherer.is_starting()
             && match &self.role {
                 Role::Relay(relay) => relay.membership.is_ready(),
-                Role::Client(client) => !self.view.is_empty() && client.entries.choose(0).is_some(),
+                Role::Client(client) => {
+                    !self.view.is_empty() && client.first_hops.choose(0).is_some()
+                }
             }
     }
 
@@ -152,20 +154,20 @@ impl Overlay {
     }
 
     /// Sets a client's first hops, best first.
-    pub fn set_entries(&mut self, entries: Vec<Contact>) {
+    pub fn set_guards(&mut self, guards: Vec<Contact>) {
         if let Role::Client(client) = &mut self.role {
-            client.entries.set_guards(entries);
+            client.first_hops.set_guards(guards);
         }
     }
 
-    /// The `count` relays nearest to `target` of those that this node talks to: table peers, or a client's entries.
+    /// The `count` relays nearest to `target` of those that this node talks to: table peers, or a client's first hops.
     pub fn nearest_known(&self, target: &Id, count: usize) -> Vec<Contact> {
         match &self.role {
             Role::Relay(relay) => relay.membership.nearest_known(target, count),
             Role::Client(client) => {
-                let mut entries = client.entries.usable();
-                entries.sort_by_key(|entry| entry.id().distance_squared(target).to_bits());
-                entries.into_iter().take(count).cloned().collect()
+                let mut first_hops = client.first_hops.usable();
+                first_hops.sort_by_key(|hop| hop.id().distance_squared(target).to_bits());
+                first_hops.into_iter().take(count).cloned().collect()
             }
         }
     }
@@ -180,14 +182,14 @@ impl Overlay {
                     options
                         .width
                         .max(options.count)
-                        .saturating_mul(options.paths),
+                        .saturating_mul(options.branches),
                 );
-                let entries = client
-                    .entries
+                let first_hops = client
+                    .first_hops
                     .usable()
                     .into_iter()
-                    .filter(|entry| !seeds.contains(entry));
-                seeds.extend(entries.cloned().collect::<Vec<_>>());
+                    .filter(|hop| !seeds.contains(hop));
+                seeds.extend(first_hops.cloned().collect::<Vec<_>>());
                 client.queries.start(env, target, options, seeds)
             }
         }
@@ -221,7 +223,7 @@ impl Overlay {
             }
             (Role::Client(client), Some(contact)) => {
                 client.queries.peer_unresponsive(env, peer);
-                client.entries.set_silent(&contact.id(), Some(env.now));
+                client.first_hops.set_silent(&contact.id(), Some(env.now));
             }
             (_, None) => {}
         }
@@ -305,7 +307,7 @@ impl Overlay {
     fn heard(&mut self, env: &mut Env, contact: &Contact, message: &Message) {
         let id = contact.id();
         match (&mut self.role, message) {
-            (Role::Client(client), _) => return client.entries.set_silent(&id, None),
+            (Role::Client(client), _) => return client.first_hops.set_silent(&id, None),
             (Role::Relay(_), Message::Membership(MembershipMessage::Leave(_))) => {
                 return self.view.silence(env.now, &id);
             }

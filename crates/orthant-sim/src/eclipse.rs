@@ -21,7 +21,7 @@ const ROUND: usize = 1000;
 const SEATING: Duration = Duration::from_secs(2);
 /// How many lookups of each kind are made, and on how many disjoint paths the wary ones run.
 const LOOKUPS: usize = 500;
-const WARY_PATHS: usize = 4;
+const WARY_BRANCHES: usize = 4;
 
 /// The arguments of the scenario.
 #[derive(Clone, Debug)]
@@ -103,7 +103,7 @@ pub(crate) fn measure(
         .with("view_coverage", ratio(held, honest.len() * hostile.len()));
     let plain = QueryOptions::lookup(profile);
     let wary = QueryOptions {
-        paths: WARY_PATHS,
+        branches: WARY_BRANCHES,
         secure: true,
         ..plain
     };

@@ -55,7 +55,7 @@ impl Options {
             parallelism: self.parallelism.unwrap_or(usual.parallelism),
             per_answer: self.per_answer.unwrap_or(usual.per_answer),
             width: self.width.unwrap_or(usual.width),
-            paths: self.paths,
+            branches: self.paths,
             ..usual
         }
     }
@@ -81,7 +81,7 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
         options.width.unwrap_or(1),
         1..=QueryOptions::MAX_WIDTH,
     )?;
-    check("paths", options.paths, 1..=QueryOptions::MAX_PATHS)?;
+    check("paths", options.paths, 1..=QueryOptions::MAX_BRANCHES)?;
 
     let mut network = build(setup, progress);
     let mut rows = vec![Row::default(); options.failed.len()];

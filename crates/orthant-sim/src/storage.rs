@@ -12,7 +12,7 @@ use orthant_overlay::membership::{MembershipEvent, QueryOptions, Recovery};
 use orthant_overlay::{OverlayConfig, OverlayEvent, Privacy, ROUTE_IDLE};
 use orthant_routing::Profile;
 use orthant_store::{
-    Author, Entry, HOLDERS, MAX_LIFETIME, Operation, OperationId, Outcome, Path, Reach,
+    Author, Entry, HOLDERS, MAX_LIFETIME, Operation, OperationId, Outcome, Reach, Routing,
     StoreConfig, StoreError, StoreEvent,
 };
 use rand::seq::{IndexedRandom, SliceRandom};
@@ -364,9 +364,9 @@ impl<'a> Trial<'a> {
             true => Privacy::Anonymous,
             false => Privacy::Open,
         };
-        let path = Path { privacy, via: None };
+        let routing = Routing { privacy, via: None };
         act(&mut self.network, host, |it, env| {
-            (it.store).start_with(env, &mut it.overlay, operation.clone(), path, reach)
+            (it.store).start_with(env, &mut it.overlay, operation.clone(), routing, reach)
         })
     }
 }

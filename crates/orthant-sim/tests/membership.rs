@@ -415,7 +415,7 @@ fn every_kind_of_query_finds_the_nearest_relays() {
 }
 
 #[test]
-fn disjoint_paths_ask_no_relay_twice() {
+fn disjoint_branches_ask_no_relay_twice() {
     let mut network = build(
         150,
         MembershipConfig {
@@ -431,13 +431,13 @@ fn disjoint_paths_ask_no_relay_twice() {
             *seen.borrow_mut().entry(to).or_default() += 1;
         }
     })));
-    let mut asked_by = |paths| {
+    let mut asked_by = |branches| {
         let found = query(
             &mut network,
             0,
             key,
             QueryOptions {
-                paths,
+                branches,
                 ..QueryOptions::search(Profile::Default, 4)
             },
         );

@@ -66,7 +66,7 @@ pub enum StoreError {
     },
     /// The forced first hop is gone. Start the operation again on another.
     #[error("the circuit broke before the holders had answered")]
-    PathLost,
+    FirstHopLost,
     /// Too many operations are running.
     #[error("too many record operations are running at once; wait for some to finish")]
     Busy,

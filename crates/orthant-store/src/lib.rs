@@ -6,22 +6,22 @@
 
 mod asker;
 mod author;
-mod channel;
 mod config;
 mod entry;
 mod error;
 mod holder;
 mod operation;
+mod sealer;
 mod store;
 mod transfer;
 
 pub use author::{Author, OwnedAddress, canonical};
-pub use channel::Channel;
 pub use config::{
     Acceptance, Access, Action, HOLDERS, MAX_KEY_ENTRIES, MAX_SPREAD, Policy, StoreConfig,
 };
 pub use entry::{CLOCK_TOLERANCE, Entry, MAX_LIFETIME, MAX_VALUE};
 pub use error::StoreError;
 pub use holder::Row;
-pub use operation::{Found, Operation, OperationId, Outcome, Path, Reach, StoreEvent};
+pub use operation::{Found, Operation, OperationId, Outcome, Reach, Routing, StoreEvent};
+pub use sealer::Sealer;
 pub use store::Store;

@@ -34,7 +34,7 @@ impl Operation {
 
 /// How an operation's messages travel.
 #[derive(Clone, Debug)]
-pub struct Path {
+pub struct Routing {
     /// Whether routes hide their sender. With an open one and no `via`, holders are dialled.
     pub privacy: Privacy,
     /// The first hop of every route, such as a tunnel.

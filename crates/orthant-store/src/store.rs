@@ -15,7 +15,7 @@ use orthant_wire::{Contact, Message, Peer};
 use crate::asker::{Conclusion, Context, Task};
 use crate::holder::{Holder, Pull};
 use crate::{
-    Found, Operation, OperationId, Outcome, Path, Policy, Reach, Row, StoreConfig, StoreError,
+    Found, Operation, OperationId, Outcome, Policy, Reach, Routing, Row, StoreConfig, StoreError,
     StoreEvent,
 };
 
@@ -78,9 +78,9 @@ impl Store {
         env: &mut Env,
         overlay: &mut Overlay,
         operation: Operation,
-        path: Path,
+        routing: Routing,
     ) -> OperationId {
-        self.start_with(env, overlay, operation, path, self.config.reach.clone())
+        self.start_with(env, overlay, operation, routing, self.config.reach.clone())
     }
 
     /// As [`start`](Self::start), asking other holders than the configured ones.
@@ -89,11 +89,11 @@ impl Store {
         env: &mut Env,
         overlay: &mut Overlay,
         operation: Operation,
-        path: Path,
+        routing: Routing,
         reach: Reach,
     ) -> OperationId {
         if self.running.len() < MAX_OPERATIONS {
-            return self.launch(env, overlay, operation, (path, reach), None);
+            return self.launch(env, overlay, operation, (routing, reach), None);
         }
         let (id, result) = (self.next_id(), Err(StoreError::Busy));
         self.events.push_back(StoreEvent::Done { id, result });
@@ -167,11 +167,11 @@ impl Store {
         }
     }
 
-    /// Ends with [`StoreError::PathLost`] every operation that goes through `peer`.
+    /// Ends with [`StoreError::FirstHopLost`] every operation that goes through `peer`.
     pub fn peer_closed(&mut self, env: &mut Env, overlay: &mut Overlay, peer: &Peer) {
         for id in self.running_where(|running| running.task.goes_via(peer)) {
             self.drive(env, overlay, id, |task, _| {
-                (!task.is_lingering()).then(|| task.failure(StoreError::PathLost))
+                (!task.is_lingering()).then(|| task.failure(StoreError::FirstHopLost))
             });
         }
     }
@@ -235,14 +235,14 @@ impl Store {
         env: &mut Env,
         overlay: &mut Overlay,
         operation: Operation,
-        way: (Path, Reach),
+        plan: (Routing, Reach),
         pull: Option<Pull>,
     ) -> OperationId {
         let (id, deadline) = (self.next_id(), env.now);
         let held = self.holder.as_ref().zip(pull.as_ref());
         let bodies = held.map(|(holder, pull)| holder.bodies(&pull.summary.location));
         let cx = &mut self.context(env, overlay, id);
-        let task = Task::new(cx, operation, way, bodies.unwrap_or_default());
+        let task = Task::new(cx, operation, plan, bodies.unwrap_or_default());
         let running = Running {
             task,
             pull,
@@ -303,9 +303,9 @@ impl Store {
                 _ => (Privacy::Anonymous, Reach::FirstHolder),
             };
             let get = Operation::Get(Query::all(pull.summary.location));
-            let path = Path { privacy, via: None };
+            let routing = Routing { privacy, via: None };
             self.pulls += 1;
-            self.launch(env, overlay, get, (path, reach), Some(pull));
+            self.launch(env, overlay, get, (routing, reach), Some(pull));
         }
     }
 }

@@ -15,7 +15,7 @@ const FRESH: u8 = 0;
 const ON_COURSE: u8 = 1;
 const WALKING: u8 = 2;
 
-const FLOW: u8 = 0;
+const TWO_WAY: u8 = 0;
 const ONE_WAY: u8 = 1;
 const STEERABLE: u8 = 2;
 
@@ -53,7 +53,7 @@ pub enum RoutedMessage {
 
 impl RoutedMessage {
     /// What tells this message's route from the others on its link, for fair queueing.
-    pub fn flow(&self) -> u64 {
+    pub fn lane(&self) -> u64 {
         match self {
             Self::Forward(forward) => forward.label.map_or(0, |label| label.0),
             Self::Back { label, .. } | Self::Broken { label } => label.0,
@@ -81,7 +81,7 @@ pub struct Forward {
 pub struct Heading {
     /// Where the message goes.
     pub key: Id,
-    /// Who gets it there. Flows and one-way messages number their ports apart.
+    /// Who gets it there. Two-way and one-way messages number their ports apart.
     pub port: u16,
     /// How it is delivered.
     pub kind: Kind,
@@ -99,7 +99,7 @@ pub struct Heading {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     /// One of many on a route that stays open.
-    Flow,
+    TwoWay,
     /// An application's message, delivered once for this random number, and acknowledged if it has a label.
     OneWay(u64),
     /// The same, but applications on the way may change it. It never has a label.
@@ -183,7 +183,7 @@ impl Codec for Forward {
             _ => return Err(WireError::Invalid { field: "stage" }),
         };
         let label_fits = match heading.kind {
-            Kind::Flow => label.is_some(),
+            Kind::TwoWay => label.is_some(),
             Kind::OneWay(_) => true,
             Kind::Steerable(_) => label.is_none(),
         };
@@ -214,7 +214,7 @@ impl Codec for Heading {
             .u16(self.port)
             .u8(flags | self.attempt.min(MAX_ATTEMPT));
         match self.kind {
-            Kind::Flow => writer.u8(FLOW),
+            Kind::TwoWay => writer.u8(TWO_WAY),
             Kind::OneWay(number) => writer.u8(ONE_WAY).u64(number),
             Kind::Steerable(number) => writer.u8(STEERABLE).u64(number),
         };
@@ -226,7 +226,7 @@ impl Codec for Heading {
             return Err(WireError::Invalid { field: "flags" });
         }
         let kind = match reader.u8("delivery")? {
-            FLOW => Kind::Flow,
+            TWO_WAY => Kind::TwoWay,
             ONE_WAY => Kind::OneWay(reader.u64("number")?),
             STEERABLE => Kind::Steerable(reader.u64("number")?),
             _ => return Err(WireError::Invalid { field: "delivery" }),

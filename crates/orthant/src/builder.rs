@@ -215,7 +215,7 @@ fn join(state: &mut State, shared: &Shared, remembered: Remembered) {
         tracing::warn!("the stored guards are damaged, so new ones will be chosen: {error}");
     }
     let guards = stack.onion.all_guards();
-    stack.overlay.set_entries(guards.clone());
+    stack.overlay.set_guards(guards.clone());
     stack.overlay.remember(
         &mut state.env,
         guards.into_iter().chain(remembered.peers).collect(),

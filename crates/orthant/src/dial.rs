@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use orthant_crypto::{Identity, PublicKey};
-use orthant_node::{Channel, ChannelError, Way};
+use orthant_node::{Channel, ChannelError, RouteKind};
 use orthant_onion::Purpose;
 use orthant_overlay::Privacy;
 use orthant_wire::circuit::{Gateway, Token};
@@ -243,13 +243,13 @@ impl Dialler {
             search.unanswered += 1;
         }
         let way = match self.key.route {
-            Route::Onion => Way::Onion,
-            Route::Anonymous => Way::Overlay(Privacy::Anonymous),
-            Route::Open => Way::Overlay(Privacy::Open),
+            Route::Onion => RouteKind::Onion,
+            Route::Anonymous => RouteKind::Overlay(Privacy::Anonymous),
+            Route::Open => RouteKind::Overlay(Privacy::Open),
         };
         // A new circuit is a new route already. A later attempt would take a longer one, so a guard
         // could show the target to more relays by killing the first.
-        let attempt = if way == Way::Onion {
+        let attempt = if way == RouteKind::Onion {
             0
         } else {
             search.tries.min(u8::MAX.into()) as u8

@@ -94,11 +94,11 @@ impl SearchOptions {
                 QueryOptions::MAX_COUNT,
             )?,
             width: within("width", self.width, usual.width, QueryOptions::MAX_WIDTH)?,
-            paths: within(
+            branches: within(
                 "disjoint_paths",
                 self.paths,
-                usual.paths,
-                QueryOptions::MAX_PATHS,
+                usual.branches,
+                QueryOptions::MAX_BRANCHES,
             )?,
             secure: self.secure_tables,
             ignore_exact: self.ignore_exact,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use orthant_onion::{PathError, Purpose};
 use orthant_overlay::Privacy;
-use orthant_store::{Operation, OperationId, Outcome, Path, Reach, StoreError, StoreEvent};
+use orthant_store::{Operation, OperationId, Outcome, Reach, Routing, StoreError, StoreEvent};
 use orthant_wire::circuit::MAX_HOPS;
 use orthant_wire::{Contact, Peer, TunnelId};
 use rand::seq::IndexedRandom;
@@ -202,7 +202,7 @@ pub(crate) async fn operate(
 ) -> Result<StoreResult> {
     loop {
         let (privacy, tunnel) = way_for(shared, route, purpose.clone()).await?;
-        let path = Path {
+        let path = Routing {
             privacy,
             via: tunnel.as_ref().map(Tunnel::peer),
         };
@@ -221,7 +221,7 @@ pub(crate) async fn operate(
         })?;
         let _running = Running(shared, id);
         match done.await.map_err(|_| stopped())? {
-            Err(StoreError::PathLost) if tunnel.is_some() => {}
+            Err(StoreError::FirstHopLost) if tunnel.is_some() => {}
             result => return Ok(result),
         }
     }

@@ -101,7 +101,7 @@ impl Draw<'_> {
 
     fn forward(&mut self, label: Label) -> Forward {
         let (kind, label) = match self.below(4) {
-            0 => (Kind::Flow, Some(label)),
+            0 => (Kind::TwoWay, Some(label)),
             1 => (Kind::OneWay(self.number()), Some(label)),
             2 => (Kind::OneWay(self.number()), None),
             _ => (Kind::Steerable(self.number()), None),

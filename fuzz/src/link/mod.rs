@@ -170,7 +170,7 @@ impl<'a> Net<'a> {
         // No script can guess the start, so the rogue cannot say the same.
         let message = [&self.env.random_bytes::<16>()[..], &filler].concat();
         let class = if self.draw.flag() {
-            Class::Flow(0)
+            Class::Lane(0)
         } else {
             Class::Control
         };

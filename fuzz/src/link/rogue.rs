@@ -11,7 +11,7 @@ use super::{ROGUE, TARGET_RELAY};
 use crate::draw::Draw;
 use crate::world::{NETWORK, RELAYS};
 
-struct Session {
+struct KeySet {
     index: u32,
     send: CellKey,
     receive: CellKey,
@@ -21,7 +21,7 @@ struct Session {
 #[derive(Default)]
 pub(super) struct Rogue {
     handshake: Option<Handshake>,
-    sessions: Vec<Session>,
+    key_sets: Vec<KeySet>,
     cookie: [u8; 16],
 }
 
@@ -75,9 +75,9 @@ impl Rogue {
     pub(super) fn receive(&mut self, draw: &mut Draw<'_>, datagram: &[u8]) -> Option<Vec<u8>> {
         if let Some(header) = TransportHeader::parse(datagram) {
             let name = self
-                .sessions
+                .key_sets
                 .iter()
-                .find_map(|session| session.name_in(header, datagram));
+                .find_map(|key_set| key_set.name_in(header, datagram));
             draw.known.numbers.extend(name);
             return None;
         }
@@ -104,9 +104,9 @@ impl Rogue {
         let noise = handshake.write(&Introduction(claim).encode()).unwrap();
         let keys = handshake.finish().unwrap();
         let (send, receive) = (CellKey::new(&keys.send), CellKey::new(&keys.receive));
-        self.sessions.insert(
+        self.key_sets.insert(
             0,
-            Session {
+            KeySet {
                 index,
                 send,
                 receive,
@@ -122,14 +122,14 @@ impl Rogue {
 
     /// Any frame, in any size of datagram that holds it, and under any counter.
     pub(super) fn seal(&mut self, draw: &mut Draw<'_>, message: &[u8]) -> Option<Vec<u8>> {
-        let session = self.sessions.get_mut(usize::from(draw.rarely()))?;
-        session.counter = match draw.rarely() {
-            false => session.counter.wrapping_add(1),
+        let key_set = self.key_sets.get_mut(usize::from(draw.rarely()))?;
+        key_set.counter = match draw.rarely() {
+            false => key_set.counter.wrapping_add(1),
             true => draw.number() as u32,
         };
         let header = TransportHeader {
-            receiver: session.index,
-            counter: session.counter,
+            receiver: key_set.index,
+            counter: key_set.counter,
         }
         .to_bytes();
         let mut cell = Vec::new();
@@ -141,14 +141,14 @@ impl Rogue {
             .skip(draw.below(3))
             .find(|&room| room >= cell.len())?;
         cell.resize(room, 0);
-        let tag = session
+        let tag = key_set
             .send
-            .seal(session.counter.into(), &header, &mut cell);
+            .seal(key_set.counter.into(), &header, &mut cell);
         Some([&header[..], &cell, &tag].concat())
     }
 }
 
-impl Session {
+impl KeySet {
     /// The serial number or token that an answer to this datagram has to repeat.
     fn name_in(&self, header: TransportHeader, datagram: &[u8]) -> Option<u64> {
         let mut sealed = datagram[TransportHeader::LEN..].to_vec();

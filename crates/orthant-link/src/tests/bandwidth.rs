@@ -22,14 +22,14 @@ fn capped(cap: u64, peers: usize) -> Net {
     net
 }
 
-/// Each `step`, offers `cells(flow)` cells on every flow. Flows take turns among the peers.
-fn offer(net: &mut Net, flows: u32, cells: impl Fn(u32) -> usize, step: Duration, span: Duration) {
+/// Each `step`, offers `cells(lane)` cells on every lane. Flows take turns among the peers.
+fn offer(net: &mut Net, lanes: u32, cells: impl Fn(u32) -> usize, step: Duration, span: Duration) {
     let peers = net.nodes.len() - 1;
     for _ in 0..span.as_micros() / step.as_micros() {
-        for flow in 0..flows {
-            for _ in 0..cells(flow) {
-                let peer = net.peer(1 + flow as usize % peers);
-                net.send_to(0, &peer, &numbered(flow), Class::Flow(flow.into()));
+        for lane in 0..lanes {
+            for _ in 0..cells(lane) {
+                let peer = net.peer(1 + lane as usize % peers);
+                net.send_to(0, &peer, &numbered(lane), Class::Lane(lane.into()));
             }
         }
         net.run(step);
@@ -48,30 +48,30 @@ fn share_of_cap(net: &Net, cap: u64, span: Duration) -> f64 {
 
 #[test]
 fn the_cap_holds_on_the_wire_and_is_shared_equally() {
-    for (flows, peers) in [(1, 1), (50, 1), (50, 50)] {
+    for (lanes, peers) in [(1, 1), (50, 1), (50, 50)] {
         let mut net = capped(SLOW, peers);
-        // One flow offers ten times what each of the others does, and all offer too much.
+        // One lane offers ten times what each of the others does, and all offer too much.
         offer(
             &mut net,
-            flows,
-            |flow| if flow == 0 { 20 } else { 2 },
+            lanes,
+            |lane| if lane == 0 { 20 } else { 2 },
             ms(100),
             secs(30),
         );
         let share = share_of_cap(&net, SLOW, secs(30));
         assert!(
             (0.98..1.02).contains(&share),
-            "{flows} flows used {share} of the cap"
+            "{lanes} lanes used {share} of the cap"
         );
 
         let delivered: Vec<_> = (1..=peers).flat_map(|peer| net.numbers(peer)).collect();
-        let fair = delivered.len() as f64 / f64::from(flows);
+        let fair = delivered.len() as f64 / f64::from(lanes);
         assert!(delivered.len() * FULL_DATAGRAM > SLOW as usize * 30 * 9 / 10);
-        for flow in 0..flows {
-            let own = delivered.iter().filter(|&&number| number == flow).count() as f64;
+        for lane in 0..lanes {
+            let own = delivered.iter().filter(|&&number| number == lane).count() as f64;
             assert!(
                 (own / fair - 1.0).abs() < 0.1,
-                "flow {flow} of {flows} got {own}, not {fair}"
+                "lane {lane} of {lanes} got {own}, not {fair}"
             );
         }
         assert!(net.drops(0, DropCause::Bandwidth) > 0);
@@ -80,8 +80,8 @@ fn the_cap_holds_on_the_wire_and_is_shared_equally() {
 }
 
 #[test]
-fn control_and_light_flows_pass_a_full_queue() {
-    for (class, wait) in [(Class::Control, ms(17)), (Class::Flow(99), ms(14 * 11 + 5))] {
+fn control_and_light_lanes_pass_a_full_queue() {
+    for (class, wait) in [(Class::Control, ms(17)), (Class::Lane(99), ms(14 * 11 + 5))] {
         let mut net = capped(SLOW, 1);
         offer(&mut net, 10, |_| 30, ms(100), secs(1));
         offer(&mut net, 10, |_| 30, ms(1), ms(1));
@@ -98,15 +98,15 @@ fn control_and_light_flows_pass_a_full_queue() {
 }
 
 #[test]
-fn a_flood_of_control_messages_leaves_the_flows_a_share() {
+fn a_flood_of_control_messages_leaves_the_lanes_a_share() {
     let mut net = capped(SLOW, 1);
     for _ in 0..500 {
         net.send_to(0, &net.peer(1), &numbered(0), Class::Control);
         net.stream(0, &net.peer(1), 1..2, ms(5));
     }
     let numbers = net.numbers(1);
-    let flow_share = numbers.iter().sum::<u32>() as f64 / numbers.len() as f64;
-    assert!((0.2..0.3).contains(&flow_share), "{flow_share}");
+    let lane_share = numbers.iter().sum::<u32>() as f64 / numbers.len() as f64;
+    assert!((0.2..0.3).contains(&lane_share), "{lane_share}");
 }
 
 #[test]

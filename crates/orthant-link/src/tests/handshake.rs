@@ -71,7 +71,7 @@ fn losing_any_handshake_datagram_loses_no_message() {
 }
 
 #[test]
-fn a_slow_path_needs_one_handshake() {
+fn a_slow_line_needs_one_handshake() {
     let mut net = Net::pair(4);
     net.set_fate(|_, _| vec![ms(400)]);
     net.stream(0, &net.peer(1), 0..50, ms(100));

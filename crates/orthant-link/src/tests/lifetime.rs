@@ -3,8 +3,8 @@
 use orthant_wire::Peer;
 
 use super::net::*;
+use crate::key_set::{LIFETIME, MAX_CELLS, REKEY_AFTER_CELLS};
 use crate::link::{IDLE_TIMEOUT, KEEPALIVE, KEEPALIVE_FOR};
-use crate::session::{LIFETIME, MAX_CELLS, REKEY_AFTER_CELLS};
 use crate::{Class, DropCause, LinkEvent};
 
 #[test]
@@ -77,7 +77,7 @@ fn answered_control_messages_need_no_pings_and_a_stream_needs_few() {
 }
 
 #[test]
-fn a_restarted_relay_gets_what_was_sent_to_its_old_session() {
+fn a_restarted_relay_gets_what_was_sent_to_its_old_key_set() {
     for dials_first in [false, true] {
         let mut net = Net::linked(5);
         net.restart(1);
@@ -139,7 +139,7 @@ fn a_cell_that_outlives_its_keys_is_refused() {
 fn set_counter(net: &mut Net, node: usize, counter: u32) {
     let table = &mut net.nodes[node].links.table;
     let slot = table.slots()[0];
-    table[slot].sessions.last_mut().unwrap().next_counter = counter;
+    table[slot].key_sets.last_mut().unwrap().next_counter = counter;
 }
 
 #[test]

@@ -12,7 +12,7 @@ use orthant_wire::{Contact, MAX_MESSAGE, Peer};
 
 use crate::{Class, DropCause, LinkConfig, LinkEvent, LinkInfo, Links};
 
-pub const DATA: Class = Class::Flow(0);
+pub const DATA: Class = Class::Lane(0);
 pub const LATENCY: Duration = Duration::from_millis(1);
 pub const OTHER_PORT: u16 = 60_000;
 pub const INITIATION: u8 = 1;

@@ -11,9 +11,9 @@ use serde_json::{Value, json};
 
 use super::net::{Net, RESPONSE, address};
 use crate::LinkConfig;
+use crate::key_set::KeySet;
 use crate::mac::{MacKey, prologue};
 use crate::reach::WANTS_COPY;
-use crate::session::Session;
 
 const FILE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../spec/vectors/link.json");
 const INITIATOR_INDEX: u32 = 0x0102_0304;
@@ -31,11 +31,11 @@ fn identity(seed: u8) -> Identity {
     Identity::from_seed(&Secret::new([seed; 32]))
 }
 
-fn transport(session: &mut Session, frames: &[(&str, Frame<'_>, usize)]) -> Value {
+fn transport(key_set: &mut KeySet, frames: &[(&str, Frame<'_>, usize)]) -> Value {
     let entry = |(name, frame, len): &(&str, Frame<'_>, usize)| {
-        let (counter, mut plain, mut datagram) = (session.next_counter, Vec::new(), Vec::new());
+        let (counter, mut plain, mut datagram) = (key_set.next_counter, Vec::new(), Vec::new());
         frame.append_to(&mut plain);
-        session.seal(frame, *len, &mut datagram);
+        key_set.seal(frame, *len, &mut datagram);
         json!({ "name": name, "counter": counter, "frame": hex(&plain), "datagram": hex(&datagram) })
     };
     frames.iter().map(entry).collect()
@@ -72,8 +72,8 @@ fn vectors() -> Value {
         .unwrap();
     let keys = initiator.finish().unwrap();
     responder.read(&third).unwrap();
-    let mut forward = Session::new(Time::ZERO, &keys, INITIATOR_INDEX, RESPONDER_INDEX);
-    let mut back = Session::new(
+    let mut forward = KeySet::new(Time::ZERO, &keys, INITIATOR_INDEX, RESPONDER_INDEX);
+    let mut back = KeySet::new(
         Time::ZERO,
         &responder.finish().unwrap(),
         RESPONDER_INDEX,

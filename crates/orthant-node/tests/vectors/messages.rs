@@ -117,7 +117,7 @@ fn routed() -> Value {
     let heading = Heading {
         key: key(),
         port: PORT,
-        kind: Kind::Flow,
+        kind: Kind::TwoWay,
         exact: false,
         anonymous: false,
         secure: false,

@@ -2,13 +2,13 @@
 
 mod admission;
 mod answer;
+mod branch;
 mod config;
 mod join;
 mod keepalive;
 mod query;
 mod query_options;
 mod recovery;
-mod walk;
 
 use std::collections::VecDeque;
 
@@ -154,7 +154,7 @@ impl Membership {
         let count = options
             .width
             .max(options.count)
-            .saturating_mul(options.paths);
+            .saturating_mul(options.branches);
         let seeds = if options.secure {
             let secure = self.tables.active_in(Table::Secure);
             nearest_of(

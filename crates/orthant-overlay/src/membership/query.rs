@@ -9,10 +9,10 @@ use orthant_wire::membership::{Find, Found, MembershipMessage};
 use orthant_wire::{Contact, Peer};
 use rand::RngExt;
 
-use super::walk::{Status, Walk};
+use super::branch::{Branch, Status};
 use super::{MembershipEvent, QueryKind, QueryOptions};
 
-/// The most requests of one path, so that liars cannot keep it going.
+/// The most requests of one branch, so that liars cannot keep it going.
 const MAX_REQUESTS: usize = 192;
 /// How long a request is waited for, each of the two times that it is sent.
 const REQUEST_TIMEOUT: Duration = Duration::from_millis(1500);
@@ -50,7 +50,7 @@ impl From<Outcome> for MembershipEvent {
 
 struct Request {
     to: Contact,
-    path: usize,
+    asker: usize,
     find: Find,
     parts: u8,
     deadline: Time,
@@ -61,9 +61,9 @@ struct Query {
     id: QueryId,
     target: Id,
     options: QueryOptions,
-    paths: Vec<Walk>,
+    branches: Vec<Branch>,
     pending: Vec<Request>,
-    /// Who has been asked, and by which path.
+    /// Who has been asked, and by which branch.
     claims: Vec<(Id, usize)>,
     requests: usize,
 }
@@ -71,7 +71,7 @@ struct Query {
 impl Query {
     fn fail(&mut self, is_lost: impl Fn(&Request) -> bool) {
         for request in self.pending.extract_if(.., |request| is_lost(request)) {
-            if let Some(candidate) = self.paths[request.path].get_mut(&request.to.id()) {
+            if let Some(candidate) = self.branches[request.asker].get_mut(&request.to.id()) {
                 candidate.status = Status::Out;
             }
         }
@@ -80,17 +80,18 @@ impl Query {
     /// Sends what can be sent now.
     fn step(&mut self, env: &mut Env, outbox: &mut VecDeque<(Peer, MembershipMessage)>) {
         let options = self.options;
-        for (path, walk) in self.paths.iter_mut().enumerate() {
-            while let Some((to, state)) = walk.next_request(&options) {
+        for (asker, branch) in self.branches.iter_mut().enumerate() {
+            while let Some((to, state)) = branch.next_request(&options) {
                 let id = to.id();
                 let is_taken = self
                     .claims
                     .iter()
-                    .any(|&(claimed, by)| claimed == id && by != path);
+                    .any(|&(claimed, by)| claimed == id && by != asker);
                 if is_taken
-                    || self.claims.iter().filter(|(_, by)| *by == path).count() >= MAX_REQUESTS
+                    || self.claims.iter().filter(|(_, by)| *by == asker).count() >= MAX_REQUESTS
                 {
-                    walk.get_mut(&id)
+                    branch
+                        .get_mut(&id)
                         .into_iter()
                         .for_each(|candidate| candidate.status = Status::Out);
                     continue;
@@ -104,12 +105,12 @@ impl Query {
                     secure: options.secure,
                     state,
                 };
-                self.claims.push((id, path));
+                self.claims.push((id, asker));
                 self.requests += 1;
                 outbox.push_back((Peer::Relay(to.clone()), MembershipMessage::Find(find)));
                 self.pending.push(Request {
                     to,
-                    path,
+                    asker,
                     find,
                     parts: 0,
                     deadline: env.now + REQUEST_TIMEOUT,
@@ -120,20 +121,24 @@ impl Query {
     }
 
     fn is_finished(&self) -> bool {
-        let has_match = |walk: &Walk| {
-            walk.candidates
+        let has_match = |branch: &Branch| {
+            branch
+                .candidates
                 .first()
                 .is_some_and(|best| best.id == self.target && best.has_answered)
         };
-        (self.options.kind == QueryKind::Lookup && self.paths.iter().any(has_match))
+        (self.options.kind == QueryKind::Lookup && self.branches.iter().any(has_match))
             || self
-                .paths
+                .branches
                 .iter()
-                .all(|walk| walk.is_finished(&self.options))
+                .all(|branch| branch.is_finished(&self.options))
     }
 
     fn into_outcome(self, own: Option<&Contact>) -> Outcome {
-        let all = self.paths.into_iter().flat_map(|walk| walk.candidates);
+        let all = self
+            .branches
+            .into_iter()
+            .flat_map(|branch| branch.candidates);
         let (answered, rest): (Vec<_>, Vec<_>) = all.partition(|candidate| candidate.has_answered);
         let own = own.filter(|own| !(self.options.ignore_exact && own.id() == self.target));
         let mut nearest: Vec<Contact> = answered
@@ -191,7 +196,7 @@ impl Queries {
         }
     }
 
-    /// Starts a query from `seeds`, which are dealt out among its paths.
+    /// Starts a query from `seeds`, which are dealt out among its branches.
     pub fn start(
         &mut self,
         env: &mut Env,
@@ -201,7 +206,7 @@ impl Queries {
     ) -> QueryId {
         let (id, options) = (QueryId(self.started), options.within_range());
         self.started += 1;
-        let mut paths: Vec<Walk> = (0..options.paths).map(|_| Walk::default()).collect();
+        let mut branches: Vec<Branch> = (0..options.branches).map(|_| Branch::default()).collect();
         let is_full = self.running.len() >= Self::MAX_RUNNING;
         let usable = |seed: &Contact| {
             !is_full && self.is_usable(&seed.id(), &target, &options) && self.network.verify(seed)
@@ -215,13 +220,13 @@ impl Queries {
                 .unwrap_or(&seed);
             let state = options.steinhaus.then(|| RouteState::new(origin.id()));
             let distance = seed.id().distance_squared(&target);
-            paths[index % options.paths].insert(seed, distance, state);
+            branches[index % options.branches].insert(seed, distance, state);
         }
         self.running.push(Query {
             id,
             target,
             options,
-            paths,
+            branches,
             pending: Vec::new(),
             claims: Vec::new(),
             requests: 0,
@@ -253,21 +258,21 @@ impl Queries {
         let query = &mut self.running[index];
         let request = &mut query.pending[slot];
         request.parts += 1;
-        let walk = &mut query.paths[request.path];
+        let branch = &mut query.branches[request.asker];
         if request.find.progress_only && request.parts == 1 {
-            walk.lead = contacts.first().map(Contact::id);
+            branch.lead = contacts.first().map(Contact::id);
         }
         let mut is_honest = true;
         for contact in contacts {
             let distance = contact.id().distance_squared(&target);
-            if is_honest && walk.wants(&contact, distance, options.width) {
+            if is_honest && branch.wants(&contact, distance, options.width) {
                 is_honest = self.network.verify(&contact);
                 if is_honest {
-                    walk.insert(contact, distance, request.find.state.and(found.state));
+                    branch.insert(contact, distance, request.find.state.and(found.state));
                 }
             }
         }
-        if let Some(candidate) = walk
+        if let Some(candidate) = branch
             .get_mut(&from.id())
             .filter(|_| request.parts >= found.parts || !is_honest)
         {

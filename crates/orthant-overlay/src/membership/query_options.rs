@@ -31,8 +31,8 @@ pub struct QueryOptions {
     pub ignore_exact: bool,
     /// Use only secure tables and neighbourhood sets, here and at every relay asked.
     pub secure: bool,
-    /// How many paths run, no two of which ask the same relay.
-    pub paths: usize,
+    /// How many branches run, no two of which ask the same relay.
+    pub branches: usize,
 }
 
 impl QueryOptions {
@@ -40,8 +40,8 @@ impl QueryOptions {
     pub const MAX_COUNT: usize = MAX_FOUND;
     /// The greatest width.
     pub const MAX_WIDTH: usize = 64;
-    /// The most disjoint paths.
-    pub const MAX_PATHS: usize = 8;
+    /// The most disjoint branches.
+    pub const MAX_BRANCHES: usize = 8;
 
     /// A lookup as `profile` runs it.
     pub fn lookup(profile: Profile) -> Self {
@@ -66,7 +66,7 @@ impl QueryOptions {
             steinhaus: profile == Profile::Thesis,
             ignore_exact: false,
             secure: false,
-            paths: 1,
+            branches: 1,
         }
     }
 
@@ -78,7 +78,7 @@ impl QueryOptions {
             parallelism,
             per_answer: self.per_answer.clamp(count, Self::MAX_COUNT),
             width: self.width.clamp(count.max(parallelism), Self::MAX_WIDTH),
-            paths: self.paths.clamp(1, Self::MAX_PATHS),
+            branches: self.branches.clamp(1, Self::MAX_BRANCHES),
             ..self
         }
     }

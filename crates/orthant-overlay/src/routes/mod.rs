@@ -22,7 +22,7 @@ pub(crate) use walk::Walk;
 
 use crate::overlay::Role;
 use crate::{
-    Delivery, DropCause, Overlay, OverlayEvent, Privacy, ReturnPath, RouteError, RouteId,
+    Delivery, DropCause, Overlay, OverlayEvent, Privacy, ReturnRoute, RouteError, RouteId,
     RouteRecord, RouteSpec, STORE_FIRST_PORT,
 };
 
@@ -63,7 +63,7 @@ impl Overlay {
         let heading = Heading {
             key: spec.target,
             port: spec.port,
-            kind: Kind::Flow,
+            kind: Kind::TwoWay,
             exact: spec.exact,
             anonymous: spec.privacy == Privacy::Anonymous,
             secure: self.config.force_secure,
@@ -92,7 +92,7 @@ impl Overlay {
     pub fn reply(
         &mut self,
         env: &mut Env,
-        back: &ReturnPath,
+        back: &ReturnRoute,
         payload: Vec<u8>,
     ) -> Result<(), RouteError> {
         check_size(&payload)?;
@@ -257,12 +257,14 @@ impl Overlay {
         route.messages += 1;
         let opener = (route.messages == 1 && route.next.is_some()).then(|| payload.clone());
         match &route.next {
-            Some(hop) if (kind, port) != (Kind::Flow, STORE_FIRST_PORT) || hop.course.is_none() => {
+            Some(hop)
+                if (kind, port) != (Kind::TwoWay, STORE_FIRST_PORT) || hop.course.is_none() =>
+            {
                 self.outbox
                     .push_back(hop.message(Some(label), route.heading, payload));
             }
-            next if kind == Kind::Flow => {
-                let back = ReturnPath {
+            next if kind == Kind::TwoWay => {
+                let back = ReturnRoute {
                     label,
                     peer: route.previous().map(|(peer, _)| peer),
                 };
@@ -314,7 +316,7 @@ impl Overlay {
                 let (peer, label) = (peer.clone(), *label);
                 self.send_routed(peer, RoutedMessage::Back { label, payload });
             }
-            (Upstream::Own { .. }, Kind::Flow) => {
+            (Upstream::Own { .. }, Kind::TwoWay) => {
                 let port = route.heading.port;
                 self.events.push_back(OverlayEvent::Returned {
                     route: RouteId(label),
@@ -338,7 +340,7 @@ impl Overlay {
             (Upstream::Peer { peer, label, .. }, _) => {
                 self.send_routed(peer, RoutedMessage::Broken { label })
             }
-            (Upstream::Own { .. }, Kind::Flow) => {
+            (Upstream::Own { .. }, Kind::TwoWay) => {
                 self.events.push_back(OverlayEvent::RouteBroken {
                     route: RouteId(label),
                     port: route.heading.port,

@@ -75,7 +75,7 @@ impl OneWay {
 fn digest(heading: &Heading, payload: &[u8]) -> [u8; 32] {
     let number = match heading.kind {
         Kind::OneWay(number) | Kind::Steerable(number) => number,
-        Kind::Flow => 0,
+        Kind::TwoWay => 0,
     };
     hash(
         "orthant v1 message",

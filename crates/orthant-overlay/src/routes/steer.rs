@@ -60,11 +60,11 @@ impl Overlay {
                 return bare(via.clone());
             }
             (Role::Client(client), None) => {
-                let entry = client
-                    .entries
+                let hop = client
+                    .first_hops
                     .choose(heading.attempt)
-                    .filter(|entry| !avoid.contains(&entry.id()));
-                return bare(Peer::Relay(entry.ok_or(DropCause::NoRoute)?.clone()));
+                    .filter(|hop| !avoid.contains(&hop.id()));
+                return bare(Peer::Relay(hop.ok_or(DropCause::NoRoute)?.clone()));
             }
             (Role::Relay(relay), _) => relay.as_mut(),
         };

@@ -14,7 +14,7 @@ use super::{MAX_VIEW, RelayView};
 
 /// How many peers' views are read at the start.
 const FIRST_SOURCES: usize = 3;
-/// The most entries that one reading adds in one IP prefix. Addresses are only claims, so without
+/// The most members that one reading adds in one IP prefix. Addresses are only claims, so without
 /// this the first source to answer could fill the prefixes of honest relays with made-up ones.
 const MAX_ADDED_PER_PREFIX: u8 = 2;
 /// The most peers that are being read at once.
@@ -76,7 +76,7 @@ struct Reading {
     pages: usize,
     /// The contacts being fetched, with their ages. While it is empty, a listing is awaited.
     wanted: BTreeMap<Tag, u16>,
-    /// How many entries it has brought, in all and in each prefix of a public network.
+    /// How many members it has brought, in all and in each prefix of a public network.
     added: usize,
     added_per_prefix: BTreeMap<IpPrefix, u8>,
     deadline: Time,
@@ -215,8 +215,8 @@ impl Gatherer {
         let page = view
             .starting_at(cursor.at)
             .take(if self.passes == 0 { PAGE } else { 0 });
-        page.filter(|entry| !entry.silent)
-            .map(|entry| entry.contact.clone())
+        page.filter(|member| !member.silent)
+            .map(|member| member.contact.clone())
             .collect()
     }
 
@@ -249,7 +249,8 @@ impl Gatherer {
         if reading.purpose == Purpose::Round {
             // Or one peer could make us pass over the relays that it wants forgotten.
             let own_page_end = view.starting_at(from).nth(PAGE);
-            span = span.min(own_page_end.map_or(CIRCLE, |entry| reading.cursor.span_to(entry.tag)));
+            span =
+                span.min(own_page_end.map_or(CIRCLE, |member| reading.cursor.span_to(member.tag)));
             self.round_cursor.advance(span);
         }
         if reading.purpose != Purpose::Start {

@@ -25,7 +25,7 @@ const MAX_PER_PREFIX: u8 = 8;
 const MIN_LIFETIME: Duration = Duration::from_secs(30 * 60);
 /// News of a relay needs several passes over the view to reach everyone, so it lasts for this many.
 const LIFETIME_PASSES: u32 = 16;
-/// An old entry stays until this many passes have not mentioned it, so our own outage costs none.
+/// An old member stays until this many passes have not mentioned it, so our own outage costs none.
 const MISSED_PASSES: u8 = 4;
 
 /// The settings of the relay view.
@@ -56,7 +56,7 @@ impl ViewConfig {
     }
 }
 
-struct Entry {
+struct Member {
     tag: Tag,
     contact: Contact,
     /// When it was last heard from, or fell silent, in seconds on our clock.
@@ -75,7 +75,7 @@ pub struct RelayView {
     network: NetworkParams,
     rank_key: Secret,
     /// Ordered by tag.
-    entries: Vec<Entry>,
+    members: Vec<Member>,
     per_prefix: BTreeMap<IpPrefix, u8>,
     silent: usize,
 }
@@ -102,7 +102,7 @@ impl RelayView {
             },
             network,
             rank_key: Secret::random(&mut env.rng),
-            entries: Vec::new(),
+            members: Vec::new(),
             per_prefix: BTreeMap::new(),
             silent: 0,
         }
@@ -110,7 +110,7 @@ impl RelayView {
 
     /// How many relays are known.
     pub fn len(&self) -> usize {
-        self.entries.len() - self.silent
+        self.members.len() - self.silent
     }
 
     /// Whether no relay is known.
@@ -120,30 +120,30 @@ impl RelayView {
 
     /// All relays, in the order of their IDs.
     pub fn iter(&self) -> impl Iterator<Item = &Contact> {
-        self.entries
+        self.members
             .iter()
-            .filter(|entry| !entry.silent)
-            .map(|entry| &entry.contact)
+            .filter(|member| !member.silent)
+            .map(|member| &member.contact)
     }
 
     /// The relays that are set aside because they did not answer us.
     pub fn silent(&self) -> impl Iterator<Item = &Contact> {
-        self.entries
+        self.members
             .iter()
-            .filter(|entry| entry.silent)
-            .map(|entry| &entry.contact)
+            .filter(|member| member.silent)
+            .map(|member| &member.contact)
     }
 
     /// The relay with this ID, even if it has lately been silent.
     pub fn get(&self, id: &Id) -> Option<&Contact> {
-        self.index_of(id).map(|index| &self.entries[index].contact)
+        self.index_of(id).map(|index| &self.members[index].contact)
     }
 
     /// A relay drawn uniformly.
     pub fn sample(&self, rng: &mut Random) -> Option<&Contact> {
         let index = (!self.is_empty()).then(|| rng.random_range(0..self.len()))?;
         if self.silent == 0 {
-            Some(&self.entries[index].contact)
+            Some(&self.members[index].contact)
         } else {
             self.iter().nth(index)
         }
@@ -173,7 +173,7 @@ impl RelayView {
         self.silent > 0
             && self
                 .index_of(id)
-                .is_some_and(|index| self.entries[index].silent)
+                .is_some_and(|index| self.members[index].silent)
     }
 
     /// Takes in a relay that we ourselves have just heard from. Returns whether it is new.
@@ -190,38 +190,38 @@ impl RelayView {
     pub(crate) fn silence(&mut self, now: Time, id: &Id) {
         if let Some(index) = self
             .index_of(id)
-            .filter(|&index| !self.entries[index].silent)
+            .filter(|&index| !self.members[index].silent)
         {
-            let entry = &mut self.entries[index];
+            let member = &mut self.members[index];
             self.silent += 1;
-            entry.silent = true;
-            entry.heard = seconds(now);
+            member.silent = true;
+            member.heard = seconds(now);
         }
     }
 
     fn find(&self, tag: Tag) -> Result<usize, usize> {
-        self.entries.binary_search_by_key(&tag, |entry| entry.tag)
+        self.members.binary_search_by_key(&tag, |member| member.tag)
     }
 
     fn index_of(&self, id: &Id) -> Option<usize> {
         self.find(Tag::of(id))
             .ok()
-            .filter(|&index| self.entries[index].contact.id() == *id)
+            .filter(|&index| self.members[index].contact.id() == *id)
     }
 
-    /// Every entry once, starting at `tag` and wrapping round.
-    fn starting_at(&self, tag: Tag) -> impl Iterator<Item = &Entry> {
+    /// Every member once, starting at `tag` and wrapping round.
+    fn starting_at(&self, tag: Tag) -> impl Iterator<Item = &Member> {
         let (Ok(start) | Err(start)) = self.find(tag);
-        let (before, after) = self.entries.split_at(start);
+        let (before, after) = self.members.split_at(start);
         after.iter().chain(before)
     }
 
     fn room(&self) -> usize {
-        self.config.capacity - self.entries.len()
+        self.config.capacity - self.members.len()
     }
 
     fn pages(&self) -> u32 {
-        self.entries.len().div_ceil(PAGE).max(1) as u32
+        self.members.len().div_ceil(PAGE).max(1) as u32
     }
 
     /// The seconds for which news of a relay holds.
@@ -235,15 +235,15 @@ impl RelayView {
 
     /// Notes a mention in a listing. Returns whether its contact should be fetched.
     ///
-    /// Listings are in our own order, so the entry is usually at `next`, just after the one before.
+    /// Listings are in our own order, so the member is usually at `next`, just after the one before.
     fn note(&mut self, now: Time, mention: &Mention, next: &mut usize) -> bool {
-        let found = match self.entries.get(*next) {
-            Some(entry) if entry.tag == mention.tag => Ok(*next),
+        let found = match self.members.get(*next) {
+            Some(member) if member.tag == mention.tag => Ok(*next),
             _ => self.find(mention.tag),
         };
         *next = found.map_or_else(|gap| gap, |index| index + 1);
         match found {
-            Ok(index) if revision(&self.entries[index].contact) == mention.revision => {
+            Ok(index) if revision(&self.members[index].contact) == mention.revision => {
                 self.refresh(index, heard_at(now, mention.age));
                 false
             }
@@ -252,11 +252,11 @@ impl RelayView {
     }
 
     fn refresh(&mut self, index: usize, heard: i32) {
-        let entry = &mut self.entries[index];
-        entry.missed = 0;
-        if heard > entry.heard {
-            entry.heard = heard;
-            self.silent -= usize::from(std::mem::take(&mut entry.silent));
+        let member = &mut self.members[index];
+        member.missed = 0;
+        if heard > member.heard {
+            member.heard = heard;
+            self.silent -= usize::from(std::mem::take(&mut member.silent));
         }
     }
 
@@ -264,7 +264,7 @@ impl RelayView {
         let tag = Tag::of(&contact.id());
         let known = self.find(tag).ok();
         if let Some(index) = known {
-            let old = &self.entries[index].contact;
+            let old = &self.members[index].contact;
             if old == contact {
                 self.refresh(index, heard);
                 return false;
@@ -289,9 +289,9 @@ impl RelayView {
                 .for_each(|prefix| *self.per_prefix.entry(prefix).or_default() += 1);
         }
         let (Ok(index) | Err(index)) = self.find(tag);
-        self.entries.insert(
+        self.members.insert(
             index,
-            Entry {
+            Member {
                 tag,
                 contact: contact.clone(),
                 heard,
@@ -323,7 +323,7 @@ impl RelayView {
 
     fn make_room(&mut self, rank: u16) -> bool {
         if self.room() == 0 {
-            let ranks = self.entries.iter().map(|entry| entry.rank).zip(0..);
+            let ranks = self.members.iter().map(|member| member.rank).zip(0..);
             if let Some((_, worst)) = ranks.max().filter(|&(worst, _)| worst > rank) {
                 self.remove(worst);
             }
@@ -332,9 +332,9 @@ impl RelayView {
     }
 
     fn remove(&mut self, index: usize) {
-        let entry = self.entries.remove(index);
-        self.silent -= usize::from(entry.silent);
-        for prefix in entry.contact.prefixes() {
+        let member = self.members.remove(index);
+        self.silent -= usize::from(member.silent);
+        for prefix in member.contact.prefixes() {
             match self.per_prefix.get_mut(&prefix) {
                 Some(count) if *count > 1 => *count -= 1,
                 _ => drop(self.per_prefix.remove(&prefix)),
@@ -345,10 +345,10 @@ impl RelayView {
     /// Drops the relays that are both old and no longer mentioned.
     fn end_pass(&mut self, now: Time) {
         let oldest = seconds(now) - self.lifetime();
-        for index in (0..self.entries.len()).rev() {
-            let entry = &mut self.entries[index];
-            entry.missed = entry.missed.saturating_add(1);
-            if entry.missed > MISSED_PASSES && entry.heard < oldest {
+        for index in (0..self.members.len()).rev() {
+            let member = &mut self.members[index];
+            member.missed = member.missed.saturating_add(1);
+            if member.missed > MISSED_PASSES && member.heard < oldest {
                 self.remove(index);
             }
         }

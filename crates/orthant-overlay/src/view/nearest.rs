@@ -4,39 +4,39 @@ use orthant_routing::{DIMENSIONS, Id};
 use orthant_wire::Contact;
 use orthant_wire::view::Tag;
 
-use super::{Entry, RelayView};
+use super::{Member, RelayView};
 
-/// So few entries are compared one by one.
+/// So few members are compared one by one.
 const LEAF: usize = 8;
 
 impl RelayView {
     /// The relay nearest to `key`.
     pub(crate) fn nearest_one(&self, key: &Id) -> Option<&Contact> {
         let mut best = (f64::INFINITY, None);
-        descend(&self.entries, 0, key, &mut best);
+        descend(&self.members, 0, key, &mut best);
         best.1
     }
 }
 
-/// Entries whose tags share their first `bits` bits lie in one box, which the next bit halves.
-fn descend<'a>(entries: &'a [Entry], bits: u32, key: &Id, best: &mut (f64, Option<&'a Contact>)) {
-    if entries
+/// Members whose tags share their first `bits` bits lie in one box, which the next bit halves.
+fn descend<'a>(members: &'a [Member], bits: u32, key: &Id, best: &mut (f64, Option<&'a Contact>)) {
+    if members
         .first()
         .is_none_or(|first| gap(&first.contact.id(), bits, key) >= best.0)
     {
         return;
     }
-    if entries.len() <= LEAF || bits == u64::BITS {
-        for entry in entries.iter().filter(|entry| !entry.silent) {
-            let distance = entry.contact.id().distance_squared(key);
+    if members.len() <= LEAF || bits == u64::BITS {
+        for member in members.iter().filter(|member| !member.silent) {
+            let distance = member.contact.id().distance_squared(key);
             if distance < best.0 {
-                *best = (distance, Some(&entry.contact));
+                *best = (distance, Some(&member.contact));
             }
         }
         return;
     }
     let is_low = |tag: Tag| (tag.0 << bits).leading_zeros() > 0;
-    let (low, high) = entries.split_at(entries.partition_point(|entry| is_low(entry.tag)));
+    let (low, high) = members.split_at(members.partition_point(|member| is_low(member.tag)));
     for half in if is_low(Tag::of(key)) {
         [low, high]
     } else {

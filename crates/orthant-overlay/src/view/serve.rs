@@ -9,11 +9,11 @@ impl RelayView {
     /// The page that starts at `from`.
     pub(crate) fn listing(&self, now: Time, from: Tag) -> ViewMessage {
         let lifetime = self.lifetime();
-        let mut listed = self.starting_at(from).filter_map(|entry| {
-            let age = seconds(now).saturating_sub(entry.heard).max(0);
-            (!entry.silent && age < lifetime).then(|| Mention {
-                tag: entry.tag,
-                revision: revision(&entry.contact),
+        let mut listed = self.starting_at(from).filter_map(|member| {
+            let age = seconds(now).saturating_sub(member.heard).max(0);
+            (!member.silent && age < lifetime).then(|| Mention {
+                tag: member.tag,
+                revision: revision(&member.contact),
                 age: age as u16,
             })
         });
@@ -30,7 +30,7 @@ impl RelayView {
         let mut messages = Vec::new();
         let (mut contacts, mut used) = (Vec::new(), 0);
         for index in tags.iter().filter_map(|&tag| self.find(tag).ok()) {
-            let contact = &self.entries[index].contact;
+            let contact = &self.members[index].contact;
             if contacts.len() == MAX_CONTACTS || used + contact.encoded_len() > CONTACTS_ROOM {
                 messages.push(ViewMessage::Contacts {
                     last: false,

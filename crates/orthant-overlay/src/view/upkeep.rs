@@ -116,7 +116,7 @@ impl Overlay {
                     return self.drops.count(DropCause::Unexpected);
                 }
                 if let (Role::Client(client), Peer::Relay(source)) = (&mut self.role, from) {
-                    client.entries.add_source(source);
+                    client.first_hops.add_source(source);
                 }
             }
             ViewMessage::Contacts { last, contacts } => {

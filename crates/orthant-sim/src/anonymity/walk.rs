@@ -34,10 +34,10 @@ struct Journey {
 }
 
 /// How a message came to the first hostile relay: its attempt, from whom and, during a walk, to whom.
-type Way = (u8, usize, Option<usize>);
+type Crossing = (u8, usize, Option<usize>);
 
-/// The relays whose probes came each way.
-type Probes = BTreeMap<Way, Vec<Id>>;
+/// The relays whose probes made each crossing.
+type Probes = BTreeMap<Crossing, Vec<Id>>;
 
 /// One row for each hostile share.
 pub(super) fn rows(
@@ -199,8 +199,8 @@ fn probe(network: &mut Network, hostile: &[bool]) -> Probes {
     });
     for journey in journeys {
         let relay = network.population().ids()[journey.sender];
-        for (way, _) in journey.first_crossings(hostile) {
-            probes.entry(way).or_default().push(relay);
+        for (crossing, _) in journey.first_crossings(hostile) {
+            probes.entry(crossing).or_default().push(relay);
         }
     }
     probes
@@ -243,22 +243,22 @@ fn travel(
 
 impl Journey {
     /// What the first hostile relay of each try received. Later ones learn nothing more of the sender.
-    fn first_crossings(&self, hostile: &[bool]) -> impl Iterator<Item = (Way, &Forward)> {
+    fn first_crossings(&self, hostile: &[bool]) -> impl Iterator<Item = (Crossing, &Forward)> {
         let mut by_attempt = BTreeMap::new();
         for (from, to, forward) in self.hops.iter().filter(|&&(_, to, _)| hostile[to]) {
             let attempt = forward.heading.attempt;
-            let way = (attempt, *from, forward.course.is_none().then_some(*to));
-            by_attempt.entry(attempt).or_insert((way, forward));
+            let crossing = (attempt, *from, forward.course.is_none().then_some(*to));
+            by_attempt.entry(attempt).or_insert((crossing, forward));
         }
         by_attempt.into_values()
     }
 
     fn sightings(&self, ids: &[Id], hostile: &[bool], probes: &Probes) -> Vec<Sighting> {
-        let sighting = |(way @ (_, predecessor, _), forward): (Way, &Forward)| {
+        let sighting = |(crossing @ (_, predecessor, _), forward): (Crossing, &Forward)| {
             Sighting::new(
                 ids[predecessor],
                 forward,
-                probes.get(&way).map_or(&[], Vec::as_slice),
+                probes.get(&crossing).map_or(&[], Vec::as_slice),
             )
         };
         self.first_crossings(hostile).map(sighting).collect()

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use orthant_crypto::ExchangeSecret;
 use orthant_overlay::{Delivery, Overlay};
 use orthant_routing::Env;
-use orthant_store::Channel;
+use orthant_store::Sealer;
 use orthant_wire::Codec;
 use orthant_wire::store::{Answer, Ask, Envelope, Inline, Item, Location, Page, Reply, Request};
 
@@ -33,13 +33,12 @@ impl Liar {
         let envelope = match Envelope::decode(&delivery.payload) {
             Ok(Envelope::Request(request)) => Some(Envelope::Reply(reply(request))),
             Ok(Envelope::SealedRequest { ephemeral, sealed }) => {
-                let channel = Channel::to_asker(&self.link, ephemeral);
-                let reply = channel
+                let sealer = Sealer::to_asker(&self.link, ephemeral);
+                let reply = sealer
                     .as_ref()
                     .and_then(|it| it.open_request(&sealed))
                     .map(reply);
-                (channel.zip(reply))
-                    .map(|(channel, reply)| channel.seal_reply(&mut env.rng, &reply))
+                (sealer.zip(reply)).map(|(sealer, reply)| sealer.seal_reply(&mut env.rng, &reply))
             }
             _ => None,
         };

@@ -234,7 +234,7 @@ fn register(
     let heading = Heading {
         key,
         port: 1,
-        kind: Kind::Flow,
+        kind: Kind::TwoWay,
         exact: false,
         anonymous,
         secure: false,

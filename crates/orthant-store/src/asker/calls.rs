@@ -9,8 +9,8 @@ use orthant_wire::store::{Answer, Ask, Envelope, Request};
 use orthant_wire::{Codec, Contact, Peer};
 
 use super::roster::{MAX_CANDIDATES, Roster, Standing};
-use crate::channel::Channel;
-use crate::{HOLDERS, OperationId, Path, Reach};
+use crate::sealer::Sealer;
+use crate::{HOLDERS, OperationId, Reach, Routing};
 
 /// How many of the view's relays are candidates; the rest of the roster is left for referrals.
 const VIEW_CANDIDATES: usize = MAX_CANDIDATES * 5 / 8;
@@ -27,7 +27,7 @@ pub(crate) struct Context<'a> {
 
 #[derive(Default)]
 struct Call {
-    channel: Option<Channel>,
+    sealer: Option<Sealer>,
     /// Where requests go. Earlier routes stay open for late replies.
     route: Option<RouteId>,
     /// Whether a reply has come on it since the last timeout.
@@ -41,7 +41,7 @@ pub(super) struct Calls {
     /// Whether a majority of the nearest is needed, rather than any one success.
     pub(super) quorum: bool,
     key: Id,
-    path: Path,
+    routing: Routing,
     port: u16,
     ephemeral: ExchangeSecret,
     calls: BTreeMap<usize, Call>,
@@ -49,7 +49,7 @@ pub(super) struct Calls {
 }
 
 impl Calls {
-    pub(super) fn new(cx: &mut Context<'_>, key: Id, path: Path, reach: Reach) -> Self {
+    pub(super) fn new(cx: &mut Context<'_>, key: Id, routing: Routing, reach: Reach) -> Self {
         let quorum = matches!(reach, Reach::Quorum);
         let port = match reach {
             Reach::FirstHolder => STORE_FIRST_PORT,
@@ -61,7 +61,7 @@ impl Calls {
                 let view = cx.overlay.view();
                 let mut contacts = view.nearest(&key, VIEW_CANDIDATES);
                 // Our tables lie around our own ID, which whom we ask must not give away.
-                let open = path.via.is_none() && path.privacy == Privacy::Open;
+                let open = routing.via.is_none() && routing.privacy == Privacy::Open;
                 if open || view.len() < HOLDERS {
                     contacts.extend(cx.overlay.nearest_known(&key, HOLDERS));
                     contacts.extend(cx.own.cloned());
@@ -85,7 +85,7 @@ impl Calls {
             roster,
             quorum,
             key,
-            path,
+            routing,
             port,
             ephemeral: ExchangeSecret::random(&mut cx.env.rng),
             calls: BTreeMap::new(),
@@ -94,7 +94,7 @@ impl Calls {
     }
 
     pub(super) fn via(&self) -> Option<&Peer> {
-        self.path.via.as_ref()
+        self.routing.via.as_ref()
     }
 
     /// Sends a request. After a `timeout`, a route that has brought nothing lately is replaced.
@@ -111,13 +111,13 @@ impl Calls {
         let envelope = match self.roster.contact(who) {
             None => Envelope::Request(request),
             Some(holder) => {
-                if call.channel.is_none() {
-                    call.channel = Channel::to_holder(&self.ephemeral, &holder.body().link_key);
+                if call.sealer.is_none() {
+                    call.sealer = Sealer::to_holder(&self.ephemeral, &holder.body().link_key);
                 }
-                let Some(channel) = &call.channel else {
+                let Some(sealer) = &call.sealer else {
                     return self.roster.set(who, Standing::Dropped);
                 };
-                channel.seal_request(&mut cx.env.rng, &request)
+                sealer.seal_request(&mut cx.env.rng, &request)
             }
         };
         // What cannot be sent is as good as lost: the roster has it sent again.
@@ -129,15 +129,15 @@ impl Calls {
     fn open_route(&mut self, cx: &mut Context<'_>, who: usize) -> Option<RouteId> {
         let call = self.calls.get_mut(&who)?;
         let holder = self.roster.contact(who);
-        let may_dial = self.path.privacy == Privacy::Open && call.attempt == 0;
+        let may_dial = self.routing.privacy == Privacy::Open && call.attempt == 0;
         let dialled = holder.filter(|it| may_dial && Some(it.id()) != cx.own.map(Contact::id));
         let spec = RouteSpec {
             target: holder.map_or(self.key, Contact::id),
             exact: holder.is_some(),
             port: self.port,
-            privacy: self.path.privacy,
+            privacy: self.routing.privacy,
             attempt: call.attempt,
-            via: (self.path.via.clone()).or_else(|| dialled.cloned().map(Peer::Relay)),
+            via: (self.routing.via.clone()).or_else(|| dialled.cloned().map(Peer::Relay)),
         };
         call.attempt = call.attempt.saturating_add(1);
         let route = cx.overlay.open_route(cx.env, spec).ok()?;
@@ -157,8 +157,8 @@ impl Calls {
         let who = *self.routes.get(&route)?;
         let call = self.calls.get_mut(&who)?;
         let holder = self.roster.contact(who).map(Contact::id);
-        let reply = match (Envelope::decode(payload).ok()?, &call.channel) {
-            (Envelope::SealedReply(sealed), Some(channel)) => channel.open_reply(&sealed)?,
+        let reply = match (Envelope::decode(payload).ok()?, &call.sealer) {
+            (Envelope::SealedReply(sealed), Some(sealer)) => sealer.open_reply(&sealed)?,
             (Envelope::Reply(reply), _) if holder.is_none() => reply,
             _ => return None,
         };

@@ -18,7 +18,7 @@ pub(crate) use self::calls::Context;
 use self::read::{Findings, Read};
 use self::roster::Tally;
 use self::write::Write;
-use crate::{HOLDERS, Operation, OperationId, Path, Reach, StoreError};
+use crate::{HOLDERS, Operation, OperationId, Reach, Routing, StoreError};
 
 /// How long an operation runs while no holder at all answers.
 const MAX_UNHEARD: Duration = Duration::from_secs(6);
@@ -50,7 +50,7 @@ impl Task {
     pub(crate) fn new(
         cx: &mut Context<'_>,
         operation: Operation,
-        (path, reach): (Path, Reach),
+        (routing, reach): (Routing, Reach),
         bodies: BTreeMap<[u8; 32], Arc<[u8]>>,
     ) -> Self {
         let key = operation.location().key;
@@ -63,7 +63,7 @@ impl Task {
             (reach, _) => reach,
         };
         Self {
-            calls: Calls::new(cx, key, path, reach),
+            calls: Calls::new(cx, key, routing, reach),
             work,
             started: cx.env.now,
             lingering: false,

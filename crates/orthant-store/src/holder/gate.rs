@@ -8,7 +8,7 @@ use orthant_routing::{Time, TokenBucket};
 use orthant_wire::PeerKey;
 use orthant_wire::store::Request;
 
-use crate::channel::Channel;
+use crate::sealer::Sealer;
 
 /// Requests and key agreements a second through one peer; twice as many may come at once.
 const PEER_RATE: u64 = 1000;
@@ -17,12 +17,12 @@ const TOTAL_RATE: u64 = 4000;
 /// The most peers whose rates are tracked at once.
 const MAX_PEERS: usize = 1024;
 /// How many exchange keys are kept, so that a chunk costs no key agreement.
-const MAX_CHANNELS: usize = 128;
+const MAX_SEALERS: usize = 128;
 
 pub(super) struct Gate {
     link: ExchangeSecret,
     /// The newest first.
-    channels: VecDeque<([u8; 32], Arc<Channel>)>,
+    sealers: VecDeque<([u8; 32], Arc<Sealer>)>,
     total: TokenBucket,
     peers: BTreeMap<PeerKey, TokenBucket>,
 }
@@ -31,7 +31,7 @@ impl Gate {
     pub(super) fn new(now: Time, link: ExchangeSecret) -> Self {
         Self {
             link,
-            channels: VecDeque::new(),
+            sealers: VecDeque::new(),
             total: TokenBucket::new(now, TOTAL_RATE, 2 * TOTAL_RATE),
             peers: BTreeMap::new(),
         }
@@ -56,17 +56,17 @@ impl Gate {
         peer: Option<PeerKey>,
         ephemeral: [u8; 32],
         sealed: &[u8],
-    ) -> Option<(Request, Arc<Channel>)> {
-        if let Some((_, channel)) = self.channels.iter().find(|(key, _)| *key == ephemeral) {
-            return Some((channel.open_request(sealed)?, channel.clone()));
+    ) -> Option<(Request, Arc<Sealer>)> {
+        if let Some((_, sealer)) = self.sealers.iter().find(|(key, _)| *key == ephemeral) {
+            return Some((sealer.open_request(sealed)?, sealer.clone()));
         }
         if !self.admit(now, peer) {
             return None;
         }
-        let channel = Arc::new(Channel::to_asker(&self.link, ephemeral)?);
-        let request = channel.open_request(sealed)?;
-        self.channels.truncate(MAX_CHANNELS - 1);
-        self.channels.push_front((ephemeral, channel.clone()));
-        Some((request, channel))
+        let sealer = Arc::new(Sealer::to_asker(&self.link, ephemeral)?);
+        let request = sealer.open_request(sealed)?;
+        self.sealers.truncate(MAX_SEALERS - 1);
+        self.sealers.push_front((ephemeral, sealer.clone()));
+        Some((request, sealer))
     }
 }

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use orthant_crypto::Identity;
-use orthant_overlay::{Delivery, Overlay, ReturnPath};
+use orthant_overlay::{Delivery, Overlay, ReturnRoute};
 use orthant_routing::{Env, Id, Time};
 use orthant_wire::Codec;
 use orthant_wire::store::{Answer, Ask, Envelope, Header, Location, MAX_REFERRALS, Reply, Request};
@@ -21,8 +21,8 @@ use orthant_wire::{Contact, Message, Peer};
 pub use self::disk::Row;
 pub(crate) use self::replication::Pull;
 use self::{acceptance::Surroundings, shelf::Shelf};
-use crate::channel::Channel;
 use crate::config::DefaultPolicy;
+use crate::sealer::Sealer;
 use crate::{Access, Action, HOLDERS, Policy, StoreConfig};
 
 /// How often expired bodies are freed and popularity is halved.
@@ -43,15 +43,15 @@ pub(crate) struct Holder {
 
 /// Where the answer to a request goes.
 struct Asker {
-    back: ReturnPath,
+    back: ReturnRoute,
     sender: Option<Id>,
-    channel: Option<Arc<Channel>>,
+    sealer: Option<Arc<Sealer>>,
     referrals: Vec<Contact>,
 }
 
 impl Asker {
     fn ephemeral(&self) -> Option<[u8; 32]> {
-        self.channel.as_deref().map(Channel::ephemeral)
+        self.sealer.as_deref().map(Sealer::ephemeral)
     }
 
     fn answer(&self, env: &mut Env, overlay: &mut Overlay, answer: Answer) {
@@ -60,8 +60,8 @@ impl Asker {
     }
 
     fn reply(&self, env: &mut Env, overlay: &mut Overlay, reply: Reply) {
-        let envelope = match &self.channel {
-            Some(channel) => channel.seal_reply(&mut env.rng, &reply),
+        let envelope = match &self.sealer {
+            Some(sealer) => sealer.seal_reply(&mut env.rng, &reply),
             None => Envelope::Reply(reply),
         };
         // If the route is gone, the asker asks again on another.
@@ -104,14 +104,14 @@ impl Holder {
             return overlay.pass_on(env, delivery);
         }
         let peer = delivery.back.peer();
-        let (request, channel) = match envelope {
+        let (request, sealer) = match envelope {
             Envelope::Request(request) => (request, None),
             Envelope::SealedRequest { ephemeral, sealed } => {
-                let Some((request, channel)) = self.gate.open(env.now, peer, ephemeral, &sealed)
+                let Some((request, sealer)) = self.gate.open(env.now, peer, ephemeral, &sealed)
                 else {
                     return;
                 };
-                (request, Some(channel))
+                (request, Some(sealer))
             }
             Envelope::Offer(summaries) => {
                 return self.handle_offer(env, overlay, None, peer, &summaries);
@@ -124,7 +124,7 @@ impl Holder {
         let asker = Asker {
             back: delivery.back,
             sender: delivery.sender,
-            channel,
+            sealer,
             referrals: self.referrals(overlay, &request),
         };
         match request.ask {

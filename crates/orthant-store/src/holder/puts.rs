@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use orthant_overlay::{Overlay, ReturnPath};
+use orthant_overlay::{Overlay, ReturnRoute};
 use orthant_routing::{Env, Id, Time};
 use orthant_wire::PeerKey;
 use orthant_wire::store::{Answer, Chunk, Header, Inline, Refusal};
@@ -52,7 +52,7 @@ struct Promise {
 /// Writes that have begun.
 #[derive(Default)]
 pub(super) struct Pending {
-    uploads: BTreeMap<ReturnPath, Lease<Assembly>>,
+    uploads: BTreeMap<ReturnRoute, Lease<Assembly>>,
     promises: BTreeMap<Slot, Lease<Promise>>,
 }
 
@@ -120,7 +120,7 @@ impl Holder {
     }
 
     /// The chunks to ask for; none while there is no room, which has the writer ask again.
-    fn begin_upload(&mut self, now: Time, back: ReturnPath, header: VerifiedHeader) -> u64 {
+    fn begin_upload(&mut self, now: Time, back: ReturnRoute, header: VerifiedHeader) -> u64 {
         let uploads = &mut self.pending.uploads;
         let begun = uploads.remove(&back).map(|lease| lease.value);
         if !has_room(uploads, now, back.peer(), MAX_UPLOADS) {

@@ -2,7 +2,7 @@
 
 use orthant_crypto::ExchangeSecret;
 use orthant_overlay::{OverlayEvent, Privacy, RouteSpec, STORE_PORT};
-use orthant_store::{Author, Channel, Entry, Reach, StoreError};
+use orthant_store::{Author, Entry, Reach, Sealer, StoreError};
 use orthant_wire::Codec;
 use orthant_wire::store::{
     Answer, Ask, Chunk, Envelope, Header, Inline, Item, Page, Query, Refusal, Reply, Request,
@@ -41,8 +41,8 @@ fn corrupt(net: &mut Net, relay: usize, items: Vec<Item>) {
         else {
             return;
         };
-        let channel = Channel::to_asker(&link, ephemeral).unwrap();
-        let answer = match channel.open_request(&sealed).unwrap().ask {
+        let sealer = Sealer::to_asker(&link, ephemeral).unwrap();
+        let answer = match sealer.open_request(&sealed).unwrap().ask {
             Ask::List { .. } => listing(env.unix_time, items.clone()),
             Ask::Fetch { digest, .. } => Answer::Chunk(Chunk {
                 digest,
@@ -51,7 +51,7 @@ fn corrupt(net: &mut Net, relay: usize, items: Vec<Item>) {
             }),
             _ => Answer::Stored,
         };
-        let sealed = channel.seal_reply(&mut env.rng, &reply(answer)).encode();
+        let sealed = sealer.seal_reply(&mut env.rng, &reply(answer)).encode();
         overlay.reply(env, &delivery.back, sealed).unwrap();
     }));
 }
@@ -125,7 +125,7 @@ fn whoever_lacks_the_holders_key_can_forge_no_answer() {
         else {
             panic!("a request in the clear");
         };
-        let guess = Channel::to_asker(&ExchangeSecret::random(&mut env.rng), ephemeral).unwrap();
+        let guess = Sealer::to_asker(&ExchangeSecret::random(&mut env.rng), ephemeral).unwrap();
         for answer in [Answer::Stored, listing(env.unix_time, Vec::new())] {
             for forged in [
                 guess.seal_reply(&mut env.rng, &reply(answer.clone())),
@@ -151,14 +151,14 @@ fn ask(net: &mut Net, ask: Ask) -> Vec<Answer> {
     ask_over(net, None, ask)
 }
 
-fn ask_over(net: &mut Net, channel: Option<&Channel>, ask: Ask) -> Vec<Answer> {
+fn ask_over(net: &mut Net, sealer: Option<&Sealer>, ask: Ask) -> Vec<Answer> {
     let (relay, mut answers) = (net.contact(0), Vec::new());
     let request = Request {
         known: Vec::new(),
         ask,
     };
-    let request = match channel {
-        Some(channel) => channel.seal_request(&mut net.env.rng, &request),
+    let request = match sealer {
+        Some(sealer) => sealer.seal_request(&mut net.env.rng, &request),
         None => Envelope::Request(request),
     };
     net.with_node(0, |node| {
@@ -178,7 +178,7 @@ fn ask_over(net: &mut Net, channel: Option<&Channel>, ask: Ask) -> Vec<Answer> {
                 OverlayEvent::Returned { payload, .. } => match Codec::decode(&payload) {
                     Ok(Envelope::Reply(reply)) => answers.push(reply.answer),
                     Ok(Envelope::SealedReply(sealed)) => {
-                        answers.push(channel.unwrap().open_reply(&sealed).unwrap().answer)
+                        answers.push(sealer.unwrap().open_reply(&sealed).unwrap().answer)
                     }
                     other => panic!("{other:?}"),
                 },
@@ -269,9 +269,8 @@ fn one_request_gets_one_window_and_uploads_are_capped() {
 fn only_the_writer_can_take_back_its_reservation() {
     let mut net = Net::with(1, manual());
     let link_key = net.contact(0).body().link_key;
-    let [writer, meddler] = [(); 2].map(|()| {
-        Channel::to_holder(&ExchangeSecret::random(&mut net.env.rng), &link_key).unwrap()
-    });
+    let [writer, meddler] = [(); 2]
+        .map(|()| Sealer::to_holder(&ExchangeSecret::random(&mut net.env.rng), &link_key).unwrap());
     for (releaser, reserves_too, freed) in [
         (&writer, false, true),
         (&meddler, false, false),

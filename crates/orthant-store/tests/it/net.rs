@@ -9,7 +9,7 @@ use orthant_crypto::{Identity, NetworkParams, key_id};
 use orthant_overlay::{Delivery, Overlay, OverlayConfig, OverlayEvent, Privacy};
 use orthant_routing::{Env, Id, Profile, Time};
 use orthant_store::{
-    Author, Entry, Operation, OperationId, Outcome, Path, Reach, Store, StoreConfig, StoreError,
+    Author, Entry, Operation, OperationId, Outcome, Reach, Routing, Store, StoreConfig, StoreError,
     StoreEvent,
 };
 use orthant_wire::store::{Location, Query};
@@ -222,8 +222,8 @@ impl Net {
     ) -> (usize, OperationId) {
         let (privacy, via) = (self.privacy, None);
         let id = self.with_node(node, |it| {
-            let path = Path { privacy, via };
-            (it.store).start_with(&mut it.env, &mut it.overlay, operation, path, reach)
+            let routing = Routing { privacy, via };
+            (it.store).start_with(&mut it.env, &mut it.overlay, operation, routing, reach)
         });
         (node, id)
     }

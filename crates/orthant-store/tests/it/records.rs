@@ -2,8 +2,8 @@
 
 use orthant_overlay::Privacy;
 use orthant_store::{
-    Author, MAX_KEY_ENTRIES, MAX_LIFETIME, MAX_VALUE, Operation, Outcome, OwnedAddress, Path,
-    Reach, StoreError, canonical,
+    Author, MAX_KEY_ENTRIES, MAX_LIFETIME, MAX_VALUE, Operation, Outcome, OwnedAddress, Reach,
+    Routing, StoreError, canonical,
 };
 use orthant_wire::store::{Attribute, Query};
 use orthant_wire::{Codec, Peer, TunnelId};
@@ -136,12 +136,12 @@ fn a_closed_tunnel_ends_its_operations_at_once() {
     let tunnel = Peer::Tunnel(TunnelId(1));
     let id = net.with_node(client, |it| {
         let (privacy, via) = (Privacy::Open, Some(tunnel.clone()));
-        let id = (it.store).start(&mut it.env, &mut it.overlay, get, Path { privacy, via });
+        let id = (it.store).start(&mut it.env, &mut it.overlay, get, Routing { privacy, via });
         it.store.peer_closed(&mut it.env, &mut it.overlay, &tunnel);
         id
     });
     assert!(net.is_finished((client, id)));
-    assert_eq!(net.finish((client, id)), Err(StoreError::PathLost));
+    assert_eq!(net.finish((client, id)), Err(StoreError::FirstHopLost));
 }
 
 #[test]

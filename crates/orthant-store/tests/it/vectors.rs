@@ -5,7 +5,7 @@ use std::fmt::Debug;
 use data_encoding::HEXLOWER;
 use orthant_crypto::{ExchangeSecret, Identity, NetworkParams, Secret, key_id};
 use orthant_routing::Env;
-use orthant_store::{Author, Channel, Entry};
+use orthant_store::{Author, Entry, Sealer};
 use orthant_wire::store::{
     Answer, Ask, Attribute, Chunk, Envelope, Inline, Item, Page, Query, Refusal, Reply, Request,
     StoreMessage, Summary,
@@ -171,7 +171,7 @@ fn vectors() -> Value {
         (name, Reply { referrals, answer })
     });
     let ephemeral = ExchangeSecret::new(&Secret::new([4; 32]));
-    let channel = Channel::to_holder(&ephemeral, holder.link_secret().public()).unwrap();
+    let sealer = Sealer::to_holder(&ephemeral, holder.link_secret().public()).unwrap();
     let (fetch, gone, offer) = (&requests[1].1, &replies[2].1, offer(&shared));
     json!({
         "inputs": {
@@ -186,8 +186,8 @@ fn vectors() -> Value {
         "requests": Map::from_iter(requests.iter().map(|(name, it)| (name.to_string(), encoded(it).into()))),
         "replies": Map::from_iter(replies.iter().map(|(name, it)| (name.to_string(), encoded(it).into()))),
         "envelopes": {
-            "sealed_fetch": encoded(&channel.seal_request(&mut env.rng, fetch)),
-            "sealed_gone": encoded(&channel.seal_reply(&mut env.rng, gone)),
+            "sealed_fetch": encoded(&sealer.seal_request(&mut env.rng, fetch)),
+            "sealed_gone": encoded(&sealer.seal_reply(&mut env.rng, gone)),
             "fetch": encoded(&Envelope::Request(fetch.clone())),
             "gone": encoded(&Envelope::Reply(gone.clone())),
             "offer": encoded(&Envelope::Offer(offer.clone())),

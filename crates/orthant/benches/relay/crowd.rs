@@ -181,7 +181,7 @@ impl Crowd {
             Message::Circuit(message).encode(),
         );
         for _ in 0..copies {
-            self.hosts[host].send(&mut self.env, &relay, &message, Class::Flow(0));
+            self.hosts[host].send(&mut self.env, &relay, &message, Class::Lane(0));
         }
         self.flush(host);
     }

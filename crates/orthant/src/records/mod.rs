@@ -169,7 +169,7 @@ fn error(cause: StoreError) -> Error {
         StoreError::Unreadable => ErrorKind::InvalidTarget,
         StoreError::Clock { .. } => ErrorKind::Clock,
         StoreError::Refused(_) | StoreError::Busy => ErrorKind::Refused,
-        StoreError::Unreachable { .. } | StoreError::PathLost => ErrorKind::NetworkUnreachable,
+        StoreError::Unreachable { .. } | StoreError::FirstHopLost => ErrorKind::NetworkUnreachable,
     };
     Error::new(kind, cause.to_string())
 }

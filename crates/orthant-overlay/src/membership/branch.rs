@@ -1,11 +1,11 @@
-//! One path of a lookup or search: the set Γ, and whom to ask next (Olszak §5.1, §5.2).
+//! One branch of a lookup or search: the set Γ, and whom to ask next (Olszak §5.1, §5.2).
 
 use orthant_routing::{Id, RouteState};
 use orthant_wire::Contact;
 
 use super::{QueryKind, QueryOptions};
 
-/// The most relays that one path keeps in mind.
+/// The most relays that one branch keeps in mind.
 const MAX_CANDIDATES: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,7 +16,7 @@ pub(super) enum Status {
     Routed,
     /// It has answered by Euclidean distance, and has no more to tell.
     Done,
-    /// It is silent, or another path has asked it.
+    /// It is silent, or another branch has asked it.
     Out,
 }
 
@@ -31,7 +31,7 @@ pub(super) struct Candidate {
 }
 
 #[derive(Default)]
-pub(super) struct Walk {
+pub(super) struct Branch {
     /// Nearest first. Γ is the first `width` that are not out.
     pub(super) candidates: Vec<Candidate>,
     /// The hop that the last answer to a lookup put first.
@@ -39,7 +39,7 @@ pub(super) struct Walk {
     is_second_phase: bool,
 }
 
-impl Walk {
+impl Branch {
     pub(super) fn get_mut(&mut self, id: &Id) -> Option<&mut Candidate> {
         self.candidates
             .iter_mut()

@@ -4,34 +4,34 @@ use orthant_routing::{Id, Time};
 use orthant_wire::Contact;
 
 /// The most guards, and the most other relays, that are kept as first hops.
-const MAX_ENTRIES: usize = 64;
+const MAX_KEPT: usize = 64;
 
-struct Entry {
+struct FirstHop {
     contact: Contact,
     silent_since: Option<Time>,
 }
 
 /// The relays that a client sends through: its guards or, while it has none, those it started from.
 #[derive(Default)]
-pub(crate) struct Entries {
-    guards: Vec<Entry>,
-    sources: Vec<Entry>,
+pub(crate) struct FirstHops {
+    guards: Vec<FirstHop>,
+    sources: Vec<FirstHop>,
 }
 
-impl Entries {
+impl FirstHops {
     pub(crate) fn set_guards(&mut self, guards: Vec<Contact>) {
-        let entry = |contact: Contact| {
+        let hop = |contact: Contact| {
             let known = self
                 .guards
                 .iter()
                 .chain(&self.sources)
-                .find(|entry| entry.contact == contact);
-            Entry {
-                silent_since: known.and_then(|entry| entry.silent_since),
+                .find(|hop| hop.contact == contact);
+            FirstHop {
+                silent_since: known.and_then(|hop| hop.silent_since),
                 contact,
             }
         };
-        self.guards = guards.into_iter().take(MAX_ENTRIES).map(entry).collect();
+        self.guards = guards.into_iter().take(MAX_KEPT).map(hop).collect();
     }
 
     /// Notes a relay that has served us its view.
@@ -39,10 +39,10 @@ impl Entries {
         if self
             .sources
             .iter()
-            .all(|entry| entry.contact.id() != contact.id())
+            .all(|hop| hop.contact.id() != contact.id())
         {
-            self.sources.truncate(MAX_ENTRIES - 1);
-            self.sources.push(Entry {
+            self.sources.truncate(MAX_KEPT - 1);
+            self.sources.push(FirstHop {
                 contact: contact.clone(),
                 silent_since: None,
             });
@@ -51,25 +51,25 @@ impl Entries {
 
     /// Notes that a relay fell silent at some time, or with `None` that it spoke.
     pub(crate) fn set_silent(&mut self, id: &Id, since: Option<Time>) {
-        for entry in self.guards.iter_mut().chain(&mut self.sources) {
-            if entry.contact.id() == *id {
-                entry.silent_since = since;
+        for hop in self.guards.iter_mut().chain(&mut self.sources) {
+            if hop.contact.id() == *id {
+                hop.silent_since = since;
             }
         }
     }
 
     /// Those that answer, in order of preference; if none does, the one that has had longest to recover.
     pub(crate) fn usable(&self) -> Vec<&Contact> {
-        let entries = if self.guards.is_empty() {
+        let first_hops = if self.guards.is_empty() {
             &self.sources
         } else {
             &self.guards
         };
-        let best = entries.iter().map(|entry| entry.silent_since).min();
-        entries
+        let best = first_hops.iter().map(|hop| hop.silent_since).min();
+        first_hops
             .iter()
-            .filter(|entry| Some(entry.silent_since) == best)
-            .map(|entry| &entry.contact)
+            .filter(|hop| Some(hop.silent_since) == best)
+            .map(|hop| &hop.contact)
             .collect()
     }
 

@@ -9,12 +9,12 @@ const REQUEST: &[u8] = b"request";
 const REPLY: &[u8] = b"reply";
 
 /// The key of one operation's exchange with one holder.
-pub struct Channel {
+pub struct Sealer {
     ephemeral: [u8; 32],
     key: Secret,
 }
 
-impl Channel {
+impl Sealer {
     /// The asker's end; `None` if the link key is of low order.
     pub fn to_holder(ephemeral: &ExchangeSecret, link_key: &[u8; 32]) -> Option<Self> {
         let shared = ephemeral.agree(link_key).ok()?;

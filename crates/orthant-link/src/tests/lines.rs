@@ -1,4 +1,4 @@
-//! Paths that move, lose, reorder or are narrow.
+//! Lines that move, lose, reorder or are narrow.
 
 use orthant_wire::datagram::HALF_DATAGRAM;
 use orthant_wire::{FULL_DATAGRAM, SMALL_DATAGRAM};
@@ -58,7 +58,7 @@ fn datagrams_copied_to_another_address_move_nothing_and_amplify_nothing() {
 }
 
 #[test]
-fn a_narrow_path_is_found_in_time_to_lose_nothing() {
+fn a_narrow_line_is_found_in_time_to_lose_nothing() {
     let mut net = Net::pair(3);
     net.lose(|packet| packet.bytes.len() > NARROW);
     net.stream(0, &net.peer(1), 0..60, ms(0));
@@ -108,7 +108,7 @@ fn split_cells_hide_the_length_and_join_in_any_order() {
 }
 
 #[test]
-fn a_path_that_narrows_and_widens_is_followed() {
+fn a_line_that_narrows_and_widens_is_followed() {
     let mut net = Net::linked(5);
     net.lose(|packet| packet.bytes.len() > NARROW);
     net.stream(0, &net.peer(1), 0..100, ms(100));

@@ -20,7 +20,7 @@ pub(crate) const REKEY_AFTER_CELLS: u32 = MAX_CELLS / 2;
 /// A ring of 8,192 bits.
 const WINDOW_WORDS: usize = 128;
 
-pub(crate) struct Session {
+pub(crate) struct KeySet {
     pub local_index: u32,
     remote_index: u32,
     send_key: CellKey,
@@ -34,7 +34,7 @@ pub(crate) struct Session {
     pub standby: bool,
 }
 
-impl Session {
+impl KeySet {
     pub(crate) fn new(
         now: Time,
         keys: &TransportKeys,

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use orthant_routing::Time;
 
-/// Pongs in a row that report every full datagram lost before the path counts as narrow.
+/// Pongs in a row that report every full datagram lost before the line counts as narrow.
 /// All but the first follow probes, so chance would have to take thirteen datagrams and spare the pings.
 const ROUNDS_TO_SPLIT: u8 = 4;
 const PROBES_PER_ROUND: u32 = 4;
 /// The pause after the first such pong. It doubles, so that a burst of loss can pass.
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
-/// A narrow path is probed after this long, then half as often each time.
+/// A narrow line is probed after this long, then half as often each time.
 const FIRST_RETURN_PROBE: Duration = Duration::from_secs(1);
 const MAX_RETURN_PROBE: Duration = Duration::from_secs(64);
 
@@ -38,7 +38,7 @@ enum State {
 }
 
 #[derive(Default)]
-pub(crate) struct PathSize {
+pub(crate) struct Mtu {
     state: State,
     /// Whether the peer sent halves before any full datagram of ours was known to pass.
     peer_splits: bool,
@@ -48,7 +48,7 @@ pub(crate) struct PathSize {
     settled: (u32, u32),
 }
 
-impl PathSize {
+impl Mtu {
     pub(crate) fn splits(&self) -> bool {
         matches!(self.state, State::Narrow { .. })
     }

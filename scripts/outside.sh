@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Uses the committed state of this repository from outside the checkout, as its users do.
 #
-#   scripts/outside.sh example    builds and runs the README's program, with a git dependency
+#   scripts/outside.sh example    builds and runs the README's program, with a git dependency, and then
+#                                 checks that Orthant changes nothing in the rest of a program
 #   scripts/outside.sh install    runs `cargo install` from a git URL, and then the demo
 #   scripts/outside.sh archives   builds from the `cargo package` archives alone, and runs the demo
 set -euo pipefail
@@ -28,6 +29,16 @@ example)
     cp "$repository/Cargo.lock" .
     test "$(wc -l <src/main.rs)" -lt 20
     test "$(cargo run --quiet)" = hello
+
+    # Cargo merges features across a program. Those listed only add items to their crates.
+    cargo tree --quiet --package orthant --edges normal --prefix none --format '{p} {f}' |
+        awk '{ print $1, $3 }' | sort -u >features
+    shared=$(awk '!/^#/ { print $1 }' "$repository/scripts/outside/features.txt" | paste -sd '|')
+    diff <(awk '!/^#/ && $2 != "absent"' "$repository/scripts/outside/features.txt" | sort) <(grep -E "^($shared) " features)
+
+    echo 'rustls = { version = "0.23", default-features = false, features = ["std", "ring"] }' >>Cargo.toml
+    cp "$repository/scripts/outside/beside_ring.rs" src/main.rs
+    cargo run --quiet
     ;;
 install)
     cargo install --quiet --locked --git "$url" --root installed orthant-cli "${@:2}"
@@ -47,7 +58,7 @@ archives)
     cargo "${patches[@]}" run --quiet --manifest-path unpacked/orthant-cli-*/Cargo.toml -- demo
     ;;
 *)
-    sed -n '2,6s/^# \{0,1\}//p' "$repository/scripts/outside.sh" >&2
+    sed -n '2,7s/^# \{0,1\}//p' "$repository/scripts/outside.sh" >&2
     exit 2
     ;;
 esac

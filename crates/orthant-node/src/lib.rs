@@ -12,6 +12,7 @@ mod channel;
 pub mod envelope;
 mod machine;
 mod stack;
+pub mod tls;
 mod view;
 
 pub use channel::{Channel, ChannelError, RouteKind};

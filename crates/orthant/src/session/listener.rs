@@ -5,12 +5,12 @@
 use std::sync::Arc;
 
 use orthant_crypto::{ExchangeSecret, Identity, PublicKey};
-use orthant_node::Channel;
 use orthant_node::envelope::{Ring, header_of};
+use orthant_node::{Channel, tls};
 use orthant_onion::HostId;
 use orthant_routing::{Time, TokenBucket};
 use orthant_wire::session::{Kind, Welcome};
-use quinn_proto::crypto::rustls::QuicServerConfig;
+use quinn_proto::crypto::ServerConfig;
 use quinn_proto::{Dir, StreamId};
 use tokio::sync::mpsc;
 
@@ -18,7 +18,7 @@ use super::answerer::{Answerer, Offered};
 use super::core::{End, Io, Path, Session};
 use super::quic::Quic;
 use super::streams::Reset;
-use super::{MAX_WINDOW, SessionId, Sessions, tls};
+use super::{MAX_WINDOW, SessionId, Sessions};
 
 /// Hellos that one listener answers a second, and at once.
 const HELLOS: (u64, u64) = (500, 500);
@@ -38,7 +38,7 @@ pub(crate) type Backlog = mpsc::Receiver<(SessionId, StreamId)>;
 pub(super) struct Listener {
     key: PublicKey,
     exchange: ExchangeSecret,
-    tls: Arc<QuicServerConfig>,
+    tls: Arc<dyn ServerConfig>,
     hellos: TokenBucket,
     backlog: Option<mpsc::Sender<(SessionId, StreamId)>>,
 }

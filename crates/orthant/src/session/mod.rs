@@ -12,7 +12,6 @@ mod quic;
 mod streams;
 #[cfg(test)]
 mod tests;
-mod tls;
 
 use std::collections::{BTreeSet, HashMap};
 use std::io;

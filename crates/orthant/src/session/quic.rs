@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
 use orthant_crypto::{Identity, PublicKey};
+use orthant_node::tls;
 use orthant_routing::Env;
 use orthant_wire::session::MAX_CONTENT;
-use quinn_proto::crypto::rustls::QuicServerConfig;
+use quinn_proto::crypto;
 use quinn_proto::{
     AckFrequencyConfig, ClientConfig, Connection, ConnectionError, ConnectionHandle, DatagramEvent,
     Endpoint, EndpointConfig, Event, ServerConfig, TransportConfig, VarInt,
@@ -17,7 +18,6 @@ use quinn_proto::{
 
 use super::congestion::ShortQueueFactory;
 use super::streams::Streams;
-use super::tls;
 use crate::{Error, ErrorKind, Result};
 
 /// The most streams open in one session. Opening more waits.
@@ -91,7 +91,7 @@ impl Quic {
     }
 
     /// The answering end, which buffers at most `window` bytes each way.
-    pub(super) fn answerer(env: &mut Env, tls: Arc<QuicServerConfig>, window: u32) -> Self {
+    pub(super) fn answerer(env: &mut Env, tls: Arc<dyn crypto::ServerConfig>, window: u32) -> Self {
         let mut transport = transport(window);
         transport.max_concurrent_bidi_streams(MAX_STREAMS.into());
         let mut config = ServerConfig::with_crypto(tls);

@@ -1,12 +1,20 @@
 //! The TLS inside QUIC: raw Ed25519 public keys, X25519MLKEM768 only, and no resumption to link visits.
+//!
+//! rustls picks a program's default provider from its Cargo features, which all crates share, and
+//! panics if they name two. So Orthant enables none, and brings its own provider and bridge to QUIC.
 
-use std::sync::{Arc, LazyLock};
+mod exchange;
+mod provider;
+mod quic;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
 
 use orthant_crypto::{Identity, PublicKey};
-use quinn_proto::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn_proto::crypto::{ClientConfig, ServerConfig};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{AlwaysResolvesClientRawPublicKeys, Resumption};
-use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{AlwaysResolvesServerRawPublicKeys, NoServerSessionStorage};
@@ -15,6 +23,9 @@ use rustls::{
     CertificateError, DigitallySignedStruct, DistinguishedName, SignatureAlgorithm, SignatureScheme,
 };
 
+use provider::PROVIDER;
+use quic::ForQuic;
+
 const ALPN: &[u8] = b"orthant/1";
 /// What precedes an Ed25519 key in its `SubjectPublicKeyInfo` (RFC 8410).
 const KEY_PREFIX: [u8; 12] = [
@@ -22,15 +33,8 @@ const KEY_PREFIX: [u8; 12] = [
 ];
 const VALID: &str = "the provider has TLS 1.3 and QUIC's initial cipher suite";
 
-static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
-    Arc::new(CryptoProvider {
-        kx_groups: vec![aws_lc_rs::kx_group::X25519MLKEM768],
-        ..aws_lc_rs::default_provider()
-    })
-});
-
 /// Accepts only `responder`, and proves `own` if asked.
-pub(super) fn caller(responder: PublicKey, own: Option<Arc<Identity>>) -> Arc<QuicClientConfig> {
+pub fn caller(responder: PublicKey, own: Option<Arc<Identity>>) -> Arc<dyn ClientConfig> {
     let builder = rustls::ClientConfig::builder_with_provider(PROVIDER.clone())
         .with_protocol_versions(&[&rustls::version::TLS13])
         .expect(VALID)
@@ -45,14 +49,11 @@ pub(super) fn caller(responder: PublicKey, own: Option<Arc<Identity>>) -> Arc<Qu
     config.alpn_protocols = vec![ALPN.to_vec()];
     config.enable_sni = false;
     config.resumption = Resumption::disabled();
-    Arc::new(config.try_into().expect(VALID))
+    Arc::new(ForQuic(Arc::new(config)))
 }
 
 /// Proves `own` and, given `clients`, accepts only those.
-pub(super) fn answerer(
-    own: Arc<Identity>,
-    clients: Option<Vec<PublicKey>>,
-) -> Arc<QuicServerConfig> {
+pub fn answerer(own: Arc<Identity>, clients: Option<Vec<PublicKey>>) -> Arc<dyn ServerConfig> {
     let builder = rustls::ServerConfig::builder_with_provider(PROVIDER.clone())
         .with_protocol_versions(&[&rustls::version::TLS13])
         .expect(VALID);
@@ -66,7 +67,7 @@ pub(super) fn answerer(
     config.alpn_protocols = vec![ALPN.to_vec()];
     config.send_tls13_tickets = 0;
     config.session_storage = Arc::new(NoServerSessionStorage {});
-    Arc::new(config.try_into().expect(VALID))
+    Arc::new(ForQuic(Arc::new(config)))
 }
 
 fn certified(identity: Arc<Identity>) -> Arc<CertifiedKey> {

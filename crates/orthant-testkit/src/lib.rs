@@ -9,7 +9,9 @@
 mod host;
 mod line;
 mod network;
+mod peers;
 
 pub use host::{Host, Nat, PORT};
 pub use line::Line;
 pub use network::{Happening, Network, OTHER_PORT, Packet, Payload};
+pub use peers::{PeerNetwork, Sent};

@@ -1,7 +1,7 @@
 //! The clock, and the packets and timers that wait on it.
 
 use std::collections::{BTreeMap, HashMap};
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use orthant_routing::{Random, Time};
@@ -9,6 +9,9 @@ use rand::{RngExt, SeedableRng};
 
 use crate::Host;
 use crate::line::Queue;
+
+#[cfg(test)]
+mod tests;
 
 /// The source port of what is sent by [`Network::send_from_other_port`].
 pub const OTHER_PORT: u16 = 60_000;
@@ -57,6 +60,16 @@ pub enum Happening<P = Vec<u8>> {
     Silence(Packet<P>),
 }
 
+impl<P> Happening<P> {
+    /// The host that must act on it.
+    pub fn host(&self) -> usize {
+        match *self {
+            Self::Arrival(host, _) | Self::Timer(host) => host,
+            Self::Silence(Packet { sender, .. }) => sender,
+        }
+    }
+}
+
 enum Step<P> {
     /// It has crossed the backbone, and meets the receiver's line.
     Reach(Packet<P>),
@@ -68,16 +81,17 @@ struct Place<P> {
     up: Queue,
     down: Queue,
     timer: Option<Time>,
-    /// The timer's earliest entry in the agenda. A timer that was moved later is entered again then.
+    /// When the agenda first looks at the timer. A timer that has since been put off is scheduled again.
     armed: Option<Time>,
-    /// While the host is frozen, the packets in its socket.
-    unread: Option<Vec<Packet<P>>>,
+    /// While the host is frozen, the packets in its socket and the silences that it has yet to learn of.
+    unread: Option<Vec<Happening<P>>>,
 }
 
 type Delay = Box<dyn Fn(usize, usize) -> Duration>;
+type Filter<P> = Box<dyn FnMut(&mut Packet<P>, &mut Random) -> bool>;
 type Fate<P> = Box<dyn FnMut(&Packet<P>, &mut Random) -> Vec<Duration>>;
 
-/// Hosts, the paths between them, and the clock. The same seed and calls give the same run.
+/// Hosts, the delays between them, and the clock. The same seed and calls give the same run.
 pub struct Network<P = Vec<u8>> {
     /// The hosts, by number.
     pub hosts: Vec<Host>,
@@ -93,6 +107,7 @@ pub struct Network<P = Vec<u8>> {
     agenda: BTreeMap<(Time, u64), Step<P>>,
     scheduled: u64,
     delay: Delay,
+    filter: Option<Filter<P>>,
     fate: Option<Fate<P>>,
     silence_after: Option<Duration>,
 }
@@ -110,6 +125,7 @@ impl<P: Payload> Network<P> {
             agenda: BTreeMap::new(),
             scheduled: 0,
             delay: Box::new(move |_, _| latency),
+            filter: None,
             fate: None,
             silence_after: None,
         }
@@ -138,6 +154,14 @@ impl<P: Payload> Network<P> {
         self.delay = Box::new(delay);
     }
 
+    /// Lets `filter` alter each packet that is sent, and say whether it goes on. The capture comes first.
+    pub fn set_filter(
+        &mut self,
+        filter: impl FnMut(&mut Packet<P>, &mut Random) -> bool + 'static,
+    ) {
+        self.filter = Some(Box::new(filter));
+    }
+
     /// Lets `fate` give, in place of the usual delay, the delay of each copy of a packet that arrives.
     pub fn set_fate(
         &mut self,
@@ -146,16 +170,13 @@ impl<P: Payload> Network<P> {
         self.fate = Some(Box::new(fate));
     }
 
-    /// Reports each packet that no host takes, this long afterwards. It stands in for a link's watchdog.
+    /// Reports each packet that cannot be sent or that no host takes, `span` later, as a link's watchdog would.
     pub fn report_silence_after(&mut self, span: Duration) {
         self.silence_after = Some(span);
     }
 
     /// Sends from a host's socket.
     pub fn send(&mut self, sender: usize, to: SocketAddr, payload: P) {
-        if let Some(nat) = &mut self.hosts[sender].nat {
-            nat.last_sent.insert(to, self.now);
-        }
         self.send_from(sender, None, to, payload);
     }
 
@@ -167,19 +188,28 @@ impl<P: Payload> Network<P> {
     fn send_from(&mut self, sender: usize, port: Option<u16>, to: SocketAddr, payload: P) {
         let host = &mut self.hosts[sender];
         let own = (host.addresses.iter()).find(|own| own.is_ipv4() == to.is_ipv4());
-        let Some(own) = own.filter(|_| !host.offline) else {
-            host.send_failures += 1;
-            return;
-        };
-        let packet = Packet {
+        let source = own.map_or((Ipv4Addr::UNSPECIFIED, 0).into(), |own| {
+            (own.ip(), port.unwrap_or(own.port())).into()
+        });
+        let mut packet = Packet {
             sender,
-            from: (own.ip(), port.unwrap_or(own.port())).into(),
+            from: source,
             to,
             payload,
         };
+        if own.is_none() || host.offline {
+            host.send_failures += 1;
+            return self.meet_silence(packet);
+        }
+        if let (Some(nat), None) = (&mut host.nat, port) {
+            nat.last_sent.insert(to, self.now);
+        }
         host.bytes_sent += packet.ip_len() as u64;
         if let Some(capture) = &mut self.capture {
             capture.push(packet.clone());
+        }
+        if (self.filter.as_mut()).is_some_and(|filter| !filter(&mut packet, &mut self.rng)) {
+            return;
         }
         let Some(left) = self.cross_line(sender, &packet, true) else {
             return;
@@ -218,22 +248,37 @@ impl<P: Payload> Network<P> {
 
     /// Lets a frozen host run again. Its packets come before its timer.
     pub fn thaw(&mut self, host: usize) {
-        for packet in self.places[host].unread.take().into_iter().flatten() {
-            self.schedule(self.now, Step::Happen(Happening::Arrival(host, packet)));
+        for held in self.places[host].unread.take().into_iter().flatten() {
+            self.schedule(self.now, Step::Happen(held));
         }
         self.set_timer(host, self.places[host].timer);
     }
 
+    /// Switches a host off or on again. While off, it is both frozen and offline.
+    pub fn set_down(&mut self, host: usize, down: bool) {
+        self.hosts[host].offline = down;
+        if down {
+            self.freeze(host);
+        } else {
+            self.thaw(host);
+        }
+    }
+
+    /// Moves the clock while no host runs. What falls due meanwhile happens late.
+    pub fn skip(&mut self, span: Duration) {
+        self.now += span;
+    }
+
     /// When something may happen next.
     pub fn next_time(&self) -> Option<Time> {
-        self.agenda.first_key_value().map(|(&(time, _), _)| time)
+        (self.agenda.first_key_value()).map(|(&(time, _), _)| time.max(self.now))
     }
 
     /// Moves the clock to the next happening and returns that, or else moves it to `end`.
     pub fn next(&mut self, end: Time) -> Option<Happening<P>> {
         while let Some(first) = self.agenda.first_entry().filter(|it| it.key().0 <= end) {
             let ((time, _), step) = first.remove_entry();
-            self.now = time;
+            self.now = self.now.max(time);
             let happening = match step {
                 Step::Reach(packet) => self.reach(packet),
                 Step::Happen(happening) => self.admit(happening),
@@ -250,13 +295,11 @@ impl<P: Payload> Network<P> {
         let side = self.hosts.get(packet.sender).map(|sender| sender.side);
         let receiver = self.owner_of(packet.to).filter(|&receiver| {
             let host = &self.hosts[receiver];
-            !host.offline
-                && side.is_none_or(|side| side == host.side)
+            side.is_none_or(|side| side == host.side)
                 && (host.nat.as_ref()).is_none_or(|nat| nat.admits(self.now, packet.from))
         });
         let Some(receiver) = receiver else {
-            let due = self.now + self.silence_after?;
-            self.schedule(due, Step::Happen(Happening::Silence(packet)));
+            self.meet_silence(packet);
             return None;
         };
         let due = self.cross_line(receiver, &packet, false)?;
@@ -268,27 +311,34 @@ impl<P: Payload> Network<P> {
         None
     }
 
+    fn meet_silence(&mut self, packet: Packet<P>) {
+        if let Some(span) = self.silence_after {
+            self.schedule(self.now + span, Step::Happen(Happening::Silence(packet)));
+        }
+    }
+
     /// Holds back what is for a frozen host, and a timer that has been moved.
     fn admit(&mut self, happening: Happening<P>) -> Option<Happening<P>> {
-        match happening {
-            Happening::Arrival(host, packet) => match &mut self.places[host].unread {
-                None => return Some(Happening::Arrival(host, packet)),
-                Some(unread) if unread.len() < SOCKET_QUEUE => unread.push(packet),
-                Some(_) => {}
-            },
-            Happening::Timer(host) => {
-                let place = &mut self.places[host];
-                place.armed.take_if(|armed| *armed == self.now)?;
-                if place.unread.is_none() {
-                    match place.timer.take()? {
-                        due if due <= self.now => return Some(happening),
-                        later => self.set_timer(host, Some(later)),
-                    }
-                }
-            }
-            Happening::Silence(_) => return Some(happening),
+        let host = happening.host();
+        if let Happening::Timer(_) = happening {
+            return self.timer_is_due(host).then_some(happening);
+        }
+        match self.places.get_mut(host).and_then(|it| it.unread.as_mut()) {
+            None => return Some(happening),
+            Some(unread) if unread.len() < SOCKET_QUEUE => unread.push(happening),
+            Some(_) => {}
         }
         None
+    }
+
+    fn timer_is_due(&mut self, host: usize) -> bool {
+        let place = &mut self.places[host];
+        if place.armed.take_if(|armed| *armed <= self.now).is_none() || place.unread.is_some() {
+            return false;
+        }
+        let due = place.timer.take();
+        self.set_timer(host, due.filter(|&due| due > self.now));
+        due.is_some_and(|due| due <= self.now)
     }
 
     /// When the packet has crossed a host's line, unless that drops it.
@@ -302,8 +352,11 @@ impl<P: Payload> Network<P> {
         crossed.filter(|_| line.loss == 0.0 || !self.rng.random_bool(line.loss))
     }
 
+    /// The host that is online at an address.
     fn owner_of(&mut self, address: SocketAddr) -> Option<usize> {
-        let owns = |host: &usize| self.hosts[*host].addresses.contains(&address);
+        let owns = |&host: &usize| {
+            !self.hosts[host].offline && self.hosts[host].addresses.contains(&address)
+        };
         self.owners.get(&address).copied().filter(owns).or_else(|| {
             let owner = (0..self.hosts.len()).find(owns)?;
             self.owners.insert(address, owner);

@@ -39,10 +39,10 @@ fn offer(net: &mut Net, lanes: u32, cells: impl Fn(u32) -> usize, step: Duration
 /// Relay 0's bytes on the wire, IP and UDP headers included, as a share of `cap` over `span`.
 fn share_of_cap(net: &Net, cap: u64, span: Duration) -> f64 {
     let sent = net
-        .capture
+        .capture()
         .iter()
         .filter(|packet| packet.from == net.address(0));
-    sent.map(|packet| packet.bytes.len() + 28).sum::<usize>() as f64
+    sent.map(|packet| packet.payload.len() + 28).sum::<usize>() as f64
         / (cap as f64 * span.as_secs_f64())
 }
 
@@ -113,10 +113,11 @@ fn a_flood_of_control_messages_leaves_the_lanes_a_share() {
 fn a_fast_cap_has_a_short_queue_and_sends_in_batches() {
     let mut net = capped(FAST, 1);
     offer(&mut net, 1, |_| 100, ms(10), ms(100));
-    (net.batches, net.capture) = (0, Vec::new());
+    net.batches = 0;
+    net.clear_capture();
     offer(&mut net, 1, |_| 100, ms(10), secs(1));
     assert!((0.98..1.02).contains(&share_of_cap(&net, FAST, secs(1))));
-    assert!(net.capture.len() >= 4 * net.batches);
+    assert!(net.capture().len() >= 4 * net.batches);
 
     net.run(ms(50));
     assert!(net.nodes[0].links.shaper.as_ref().unwrap().is_empty());
@@ -128,7 +129,7 @@ fn the_links_own_datagrams_count_against_the_cap() {
     let mut net = capped(TINY, 0);
     for _ in 0..200 {
         let dead = net.relay(|_| {});
-        net.nodes[dead].up = false;
+        net.wire.set_down(dead, true);
         net.send(0, dead, b"dial");
     }
     net.run(secs(5));

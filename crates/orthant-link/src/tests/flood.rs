@@ -63,10 +63,10 @@ impl Flooder {
             replies.len() <= 1
                 && replies
                     .iter()
-                    .all(|reply| reply.bytes.len() <= 3 * datagram.len())
+                    .all(|reply| reply.payload.len() <= 3 * datagram.len())
         );
         replies.first().map(|reply| {
-            HandshakePacket::decode(Stamped::split(&reply.bytes).unwrap().body).unwrap()
+            HandshakePacket::decode(Stamped::split(&reply.payload).unwrap().body).unwrap()
         })
     }
 
@@ -166,7 +166,7 @@ fn work_and_memory_are_bounded_against_any_number_of_hosts() {
     );
 
     let pending = |net: &Net| {
-        let index = |packet: &Packet| u32::from_be_bytes(packet.bytes[5..9].try_into().unwrap());
+        let index = |packet: &Packet| u32::from_be_bytes(packet.payload[5..9].try_into().unwrap());
         let listener = net.nodes[0].links.listener.as_ref().unwrap();
         answered
             .iter()

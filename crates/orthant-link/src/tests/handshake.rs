@@ -41,7 +41,7 @@ fn class_and_length_choose_the_datagram() {
         net.send_to(0, &net.peer(1), &vec![9; MAX_MESSAGE + 1], class);
         net.send_to(0, &net.peer(1), &vec![9; len], class);
         net.run(secs(1));
-        assert_eq!(net.capture[0].bytes.len(), datagram);
+        assert_eq!(net.capture()[0].payload.len(), datagram);
         assert_eq!(net.nodes[1].inbox, [(net.peer(0), vec![9; len])]);
         assert_eq!(net.drops(0, DropCause::TooLong), 1);
     }
@@ -56,8 +56,8 @@ fn losing_any_handshake_datagram_loses_no_message() {
         let mut net = Net::pair(3);
         let mut left = losses;
         net.lose(move |packet| {
-            left -= i32::from(packet.bytes[0] == kind);
-            packet.bytes[0] == kind && left >= 0
+            left -= i32::from(packet.payload[0] == kind);
+            packet.payload[0] == kind && left >= 0
         });
         net.stream(0, &net.peer(1), 0..5, ms(0));
         net.run(ms(250 * losses as u64));
@@ -73,7 +73,7 @@ fn losing_any_handshake_datagram_loses_no_message() {
 #[test]
 fn a_slow_line_needs_one_handshake() {
     let mut net = Net::pair(4);
-    net.set_fate(|_, _| vec![ms(400)]);
+    net.wire.set_fate(|_, _| vec![ms(400)]);
     net.stream(0, &net.peer(1), 0..50, ms(100));
     net.run(secs(5));
     assert_eq!(net.numbers(1), Vec::from_iter(0..50));
@@ -120,13 +120,14 @@ fn either_address_will_do_and_other_families_are_left_alone() {
     net.send(v4_only, relay, b"over IPv4");
     net.send(v4_only, v6_only, b"out of reach");
     net.run(ms(10));
-    assert!(net.capture.iter().all(|packet| packet.to.is_ipv4()));
+    assert!(net.capture().iter().all(|packet| packet.to.is_ipv4()));
     assert_eq!(
         net.events(v4_only),
         [LinkEvent::Unresponsive(net.peer(v6_only))]
     );
 
     let no_route = net.client();
+    net.wire.hosts[no_route].addresses.push(v6(3));
     net.lose(|packet| packet.to.is_ipv6());
     net.send(no_route, relay, b"without delay");
     net.run(LATENCY * 3);
@@ -150,7 +151,7 @@ fn forged_private_and_own_contacts_are_not_dialled() {
         net.send_to(0, &Peer::Relay(contact), b"no", DATA);
     }
     net.run(secs(10));
-    assert!(net.capture.is_empty());
+    assert!(net.capture().is_empty());
     assert_eq!(net.drops(0, DropCause::Unreachable), 3);
 }
 
@@ -158,10 +159,10 @@ fn forged_private_and_own_contacts_are_not_dialled() {
 fn a_relay_is_believed_only_with_its_own_valid_contact_at_its_own_address() {
     let mut net = Net::pair(8);
     let elsewhere = net.relay(|_| {});
-    net.nodes[elsewhere].addresses = vec![address(99, 1)];
+    net.wire.hosts[elsewhere].addresses = vec![address(99, 1)];
 
     let victim = net.relay(|_| {});
-    net.nodes[victim].up = false;
+    net.wire.set_down(victim, true);
     let stolen = net.contact(victim);
     let impostor = net.relay_at(vec![net.address(victim)], |config| {
         config.relay.as_mut().unwrap().1 = stolen
@@ -189,12 +190,12 @@ fn a_relay_is_believed_only_with_its_own_valid_contact_at_its_own_address() {
 fn a_finish_from_an_address_that_never_got_the_response_proves_nothing() {
     let mut net = Net::pair(9);
     let claimed = net.address(0);
-    net.nodes[0].addresses = vec![address(99, 1)];
-    net.lose(|packet| packet.bytes[0] == FINISH);
+    net.wire.hosts[0].addresses = vec![address(99, 1)];
+    net.lose(|packet| packet.payload[0] == FINISH);
     net.send(0, 1, b"hello");
     net.run(ms(10));
     assert!(
-        net.inject(1, claimed, &net.captured(FINISH)[0].bytes)
+        net.inject(1, claimed, &net.captured(FINISH)[0].payload)
             .is_empty()
     );
     assert_eq!(net.links(1), 0);
@@ -208,7 +209,7 @@ fn a_newer_contact_counts_once_its_address_has_answered() {
     net.send_to(0, &newer, b"to an address that is only claimed", DATA);
     assert_eq!(net.connect(1, 0), Peer::Relay(old));
 
-    net.nodes[1].addresses = vec![address(50, 1)];
+    net.wire.hosts[1].addresses = vec![address(50, 1)];
     net.run(secs(2));
     assert_eq!(net.connect(1, 0), newer);
 }
@@ -227,7 +228,7 @@ fn a_client_shows_each_relay_another_key_and_answers_no_dial() {
     net.send(other, 1, b"hello");
     net.run(ms(10));
     assert!(
-        net.inject(0, net.address(other), &net.captured(INITIATION)[0].bytes)
+        net.inject(0, net.address(other), &net.captured(INITIATION)[0].payload)
             .is_empty()
     );
 }

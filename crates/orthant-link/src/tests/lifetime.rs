@@ -14,7 +14,7 @@ fn a_silent_peer_is_reported_within_about_a_second_and_may_return() {
         (Net::linked(1), DATA),
         (Net::linked(1), Class::Control),
     ] {
-        net.nodes[1].up = false;
+        net.wire.set_down(1, true);
         let silent = LinkEvent::Unresponsive(net.peer(1));
         for round in 1..=2 {
             net.send_to(0, &net.peer(1), b"anyone?", class);
@@ -24,7 +24,7 @@ fn a_silent_peer_is_reported_within_about_a_second_and_may_return() {
             net.run(ms(200));
             assert_eq!(net.events(0), vec![silent.clone(); round]);
         }
-        net.nodes[1].up = true;
+        net.wire.set_down(1, false);
         net.send(0, 1, b"back");
         net.run(secs(2));
         assert_eq!(net.nodes[1].inbox.last().unwrap().1, b"back");
@@ -35,7 +35,7 @@ fn a_silent_peer_is_reported_within_about_a_second_and_may_return() {
 fn a_peer_that_dies_in_mid_stream_is_reported() {
     let mut net = Net::linked(2);
     net.stream(0, &net.peer(1), 0..100, ms(10));
-    net.nodes[1].up = false;
+    net.wire.set_down(1, true);
     net.stream(0, &net.peer(1), 0..120, ms(10));
     assert_eq!(net.events(0), [LinkEvent::Unresponsive(net.peer(1))]);
 }
@@ -43,7 +43,7 @@ fn a_peer_that_dies_in_mid_stream_is_reported() {
 #[test]
 fn a_dial_that_fails_leaves_nothing_behind() {
     let mut net = Net::pair(3);
-    net.nodes[1].up = false;
+    net.wire.set_down(1, true);
     net.stream(0, &net.peer(1), 0..3, secs(1));
     net.run(secs(10));
     let links = &net.nodes[0].links;
@@ -69,11 +69,11 @@ fn answered_control_messages_need_no_pings_and_a_stream_needs_few() {
         net.send_to(1, &net.peer(0), b"answer", Class::Control);
         net.run(secs(10));
     }
-    assert_eq!((net.capture.len(), net.wakes), (20, 0));
+    assert_eq!((net.capture().len(), net.wakes), (20, 0));
 
-    net.capture.clear();
+    net.clear_capture();
     net.stream(0, &net.peer(1), 0..1000, ms(1));
-    assert!(net.capture.len() <= 1000 + 2 * 5 && net.wakes <= 5);
+    assert!(net.capture().len() <= 1000 + 2 * 5 && net.wakes <= 5);
 }
 
 #[test]
@@ -108,8 +108,8 @@ fn rekeying_loses_nothing_keeps_the_client_and_erases_old_keys() {
     let (mut net, client) = Net::client_and_relay(7);
     let mut finishes = 0;
     net.lose(move |packet| {
-        finishes += usize::from(packet.bytes[0] == FINISH);
-        packet.bytes[0] == FINISH && finishes % 2 == 1
+        finishes += usize::from(packet.payload[0] == FINISH);
+        packet.payload[0] == FINISH && finishes % 2 == 1
     });
     for number in 0..13_400 {
         net.send(0, 1, &numbered(number));
@@ -131,8 +131,8 @@ fn a_cell_that_outlives_its_keys_is_refused() {
     let mut net = Net::linked(8);
     net.lose(|_| true);
     net.stream(0, &net.peer(1), 0..1, ms(0));
-    net.env.advance_to(net.env.now + LIFETIME);
-    net.inject(1, net.address(0), &net.capture[0].bytes.clone());
+    net.skip(LIFETIME);
+    net.inject(1, net.address(0), &net.capture()[0].payload.clone());
     assert!(net.nodes[1].inbox.is_empty());
 }
 
@@ -161,7 +161,7 @@ fn keys_are_replaced_by_count_in_either_direction_and_never_overused() {
     assert!(
         net.captured(TRANSPORT)
             .iter()
-            .all(|packet| packet.bytes[5..9] < MAX_CELLS.to_be_bytes()[..])
+            .all(|packet| packet.payload[5..9] < MAX_CELLS.to_be_bytes()[..])
     );
 }
 
@@ -169,7 +169,7 @@ fn keys_are_replaced_by_count_in_either_direction_and_never_overused() {
 fn a_client_keeps_a_used_link_alive_for_a_minute_and_then_it_closes() {
     let (mut net, client) = Net::client_and_relay(10);
     let pings = |net: &Net| {
-        net.capture
+        net.capture()
             .iter()
             .filter(|packet| packet.from == net.address(0))
             .count() as u64
@@ -177,7 +177,7 @@ fn a_client_keeps_a_used_link_alive_for_a_minute_and_then_it_closes() {
     net.run(secs(120));
     assert_eq!(pings(&net), KEEPALIVE_FOR.as_secs() / KEEPALIVE.as_secs());
 
-    net.capture.clear();
+    net.clear_capture();
     net.send_to(1, &client, b"wake up", Class::Control);
     net.run(secs(31));
     assert_eq!(pings(&net), 7);
@@ -230,7 +230,7 @@ fn sending_to_a_client_that_is_gone_says_so() {
     let gone = Peer::Client(orthant_wire::ClientId(7));
     net.stream(0, &gone, 0..1, ms(1));
     assert_eq!(
-        (net.events(0), net.capture.len()),
+        (net.events(0), net.capture().len()),
         (vec![LinkEvent::Closed(gone)], 0)
     );
 }
@@ -243,9 +243,9 @@ fn a_frozen_node_recovers_at_once_and_blames_no_one() {
     {
         let mut net = Net::linked(14);
         net.stream(0, &net.peer(1), 0..1, ms(0));
-        net.nodes[0].up = false;
+        net.wire.set_down(0, true);
         net.run(secs(frozen_for));
-        net.nodes[0].up = true;
+        net.wire.set_down(0, false);
         if !sends_first {
             net.run(ms(0));
         }
@@ -269,14 +269,14 @@ fn the_wall_clock_does_not_matter() {
 #[test]
 fn a_silent_relay_is_sent_no_more_cells_until_it_is_heard() {
     let mut net = Net::linked(1);
-    net.nodes[1].up = false;
+    net.wire.set_down(1, true);
     net.send(0, 1, b"anyone?");
     net.run(secs(1));
-    net.capture.clear();
+    net.clear_capture();
     net.send(0, 1, b"kept");
     net.run(secs(1));
-    assert_eq!(net.captured(INITIATION).len(), net.capture.len());
-    net.nodes[1].up = true;
+    assert_eq!(net.captured(INITIATION).len(), net.capture().len());
+    net.wire.set_down(1, false);
     net.run(secs(2));
     assert_eq!(net.nodes[1].inbox.last().unwrap().1, b"kept");
 }

@@ -52,7 +52,7 @@ fn dials_to_dead_relays_displace_each_other_and_no_live_link() {
     net.connect(0, live);
     for _ in 0..4 {
         let dead = net.relay(|_| {});
-        net.nodes[dead].up = false;
+        net.wire.set_down(dead, true);
         net.send(0, dead, b"anyone?");
         net.run(ms(10));
     }
@@ -85,7 +85,7 @@ fn queues_for_dead_peers_are_bounded_and_block_no_live_one() {
     let mut net = Net::pair(4);
     for dead in 1..=20 {
         let relay = net.relay(|_| {});
-        net.nodes[relay].up = false;
+        net.wire.set_down(relay, true);
         for _ in 0..200 {
             net.send(0, relay, b"waits");
         }
@@ -119,7 +119,7 @@ fn a_flood_of_pings_draws_few_pongs() {
         net.signal(0, &Frame::Ping(serial));
     }
     net.run(ms(10));
-    assert_eq!(net.capture.len() as u64, 1000 + ANSWERS.burst);
+    assert_eq!(net.capture().len() as u64, 1000 + ANSWERS.burst);
 }
 
 #[test]
@@ -143,9 +143,9 @@ fn a_peer_that_always_forgets_cannot_draw_a_message_for_ever() {
         net.run(ms(100));
     }
     assert_eq!(
-        net.capture
+        net.capture()
             .iter()
-            .filter(|packet| packet.bytes.len() == FULL_DATAGRAM)
+            .filter(|packet| packet.payload.len() == FULL_DATAGRAM)
             .count(),
         2
     );

@@ -12,7 +12,7 @@ const NARROW: usize = 1232;
 fn a_client_behind_a_rebinding_nat_stays_the_same_client() {
     let (mut net, client) = Net::client_and_relay(1);
     for round in 0..10 {
-        net.nodes[0].addresses = vec![address(round as usize % 2, 100 + round as u16)];
+        net.wire.hosts[0].addresses = vec![address(round as usize % 2, 100 + round as u16)];
         if round % 2 == 0 {
             net.stream(0, &net.peer(1), round..round + 1, LATENCY * 3);
         } else {
@@ -25,7 +25,7 @@ fn a_client_behind_a_rebinding_nat_stays_the_same_client() {
         (Vec::from_iter(0..10), vec![0, 2, 4, 6, 8])
     );
     assert!(
-        net.capture.iter().all(Packet::is_transport),
+        net.capture().iter().all(is_transport),
         "roaming needs no handshake"
     );
     assert_eq!((net.events(0), net.events(1)), (vec![], vec![]));
@@ -37,18 +37,21 @@ fn datagrams_copied_to_another_address_move_nothing_and_amplify_nothing() {
     let (real, victim) = (net.address(0), address(99, 1));
     net.lose(move |packet| packet.from == real);
     for number in 0..20 {
-        net.capture.clear();
+        net.clear_capture();
         net.stream(0, &net.peer(1), number..number + 1, ms(0));
         for stolen in net
-            .capture
-            .clone()
+            .capture()
+            .to_vec()
             .iter()
             .filter(|packet| packet.from == real)
         {
-            let replies = net.inject(1, victim, &stolen.bytes);
+            let replies = net.inject(1, victim, &stolen.payload);
             assert!(
-                replies.iter().map(|reply| reply.bytes.len()).sum::<usize>()
-                    <= 3 * stolen.bytes.len()
+                replies
+                    .iter()
+                    .map(|reply| reply.payload.len())
+                    .sum::<usize>()
+                    <= 3 * stolen.payload.len()
             );
         }
         net.stream(1, &client, number..number + 1, ms(20));
@@ -60,7 +63,7 @@ fn datagrams_copied_to_another_address_move_nothing_and_amplify_nothing() {
 #[test]
 fn a_narrow_line_is_found_in_time_to_lose_nothing() {
     let mut net = Net::pair(3);
-    net.lose(|packet| packet.bytes.len() > NARROW);
+    net.lose(|packet| packet.payload.len() > NARROW);
     net.stream(0, &net.peer(1), 0..60, ms(0));
     net.run(ms(100));
     assert_eq!(net.numbers(1), Vec::from_iter(0..60));
@@ -77,10 +80,10 @@ fn a_narrow_line_is_found_in_time_to_lose_nothing() {
 #[test]
 fn split_cells_hide_the_length_and_join_in_any_order() {
     let mut net = Net::pair(4);
-    net.lose(|packet| packet.bytes.len() > NARROW);
+    net.lose(|packet| packet.payload.len() > NARROW);
     net.connect(0, 1);
-    net.set_fate(|packet, rng| {
-        vec![ms(rng.random_range(1..20)); usize::from(packet.bytes.len() <= NARROW)]
+    net.wire.set_fate(|packet, rng| {
+        vec![ms(rng.random_range(1..20)); usize::from(packet.payload.len() <= NARROW)]
     });
     let mut sent: Vec<Vec<u8>> = (0..=1344)
         .step_by(7)
@@ -91,9 +94,9 @@ fn split_cells_hide_the_length_and_join_in_any_order() {
     }
     net.run(ms(100));
     assert_eq!(
-        net.capture
+        net.capture()
             .iter()
-            .filter(|packet| packet.bytes.len() == HALF_DATAGRAM)
+            .filter(|packet| packet.payload.len() == HALF_DATAGRAM)
             .count(),
         2 * sent.len()
     );
@@ -110,7 +113,7 @@ fn split_cells_hide_the_length_and_join_in_any_order() {
 #[test]
 fn a_line_that_narrows_and_widens_is_followed() {
     let mut net = Net::linked(5);
-    net.lose(|packet| packet.bytes.len() > NARROW);
+    net.lose(|packet| packet.payload.len() > NARROW);
     net.stream(0, &net.peer(1), 0..100, ms(100));
     assert!(net.info(0, &net.peer(1)).splits_cells);
 
@@ -123,12 +126,13 @@ fn a_line_that_narrows_and_widens_is_followed() {
 #[test]
 fn random_loss_never_splits_cells() {
     let mut net = Net::linked(6);
-    net.set_fate(|_, rng| vec![LATENCY; usize::from(!rng.random_bool(0.2))]);
+    net.wire
+        .set_fate(|_, rng| vec![LATENCY; usize::from(!rng.random_bool(0.2))]);
     net.stream(0, &net.peer(1), 0..10_000, ms(300));
     assert!(
         net.captured(TRANSPORT)
             .iter()
-            .all(|packet| [SMALL_DATAGRAM, FULL_DATAGRAM].contains(&packet.bytes.len()))
+            .all(|packet| [SMALL_DATAGRAM, FULL_DATAGRAM].contains(&packet.payload.len()))
     );
     assert!(net.numbers(1).len() > 7800);
 }
@@ -138,9 +142,10 @@ fn under_loss_duplicates_and_deep_reordering_all_that_arrives_is_delivered_once(
     let mut net = Net::linked(7);
     let arrived = std::rc::Rc::new(std::cell::Cell::new(0));
     let counter = arrived.clone();
-    net.set_fate(move |packet, rng| {
+    net.wire.set_fate(move |packet, rng| {
         let copies = usize::from(!rng.random_bool(0.05)) << usize::from(rng.random_bool(0.1));
-        counter.set(counter.get() + usize::from(copies > 0 && packet.bytes.len() == FULL_DATAGRAM));
+        counter
+            .set(counter.get() + usize::from(copies > 0 && packet.payload.len() == FULL_DATAGRAM));
         // At ten cells a millisecond, 100 ms is a thousand places.
         (0..copies).map(|_| ms(rng.random_range(1..=101))).collect()
     });
@@ -153,9 +158,9 @@ fn under_loss_duplicates_and_deep_reordering_all_that_arrives_is_delivered_once(
         "a message arrived twice"
     );
     let probes = net
-        .capture
+        .capture()
         .iter()
-        .filter(|packet| packet.bytes.len() == FULL_DATAGRAM)
+        .filter(|packet| packet.payload.len() == FULL_DATAGRAM)
         .count()
         - 10_000;
     assert!((arrived.get() - probes..=arrived.get()).contains(&numbers.len()));

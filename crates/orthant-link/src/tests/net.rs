@@ -1,12 +1,13 @@
-//! The virtual network.
+//! Links on the test kit's network.
 
-use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use orthant_crypto::NetworkParams;
-use orthant_routing::{Env, Random, Time};
+use orthant_routing::{Env, Time};
+use orthant_testkit::{Happening, Host, Network};
+pub use orthant_testkit::{OTHER_PORT, Packet};
 use orthant_wire::datagram::{Frame, TransportHeader};
 use orthant_wire::{Contact, MAX_MESSAGE, Peer};
 
@@ -14,7 +15,6 @@ use crate::{Class, DropCause, LinkConfig, LinkEvent, LinkInfo, Links};
 
 pub const DATA: Class = Class::Lane(0);
 pub const LATENCY: Duration = Duration::from_millis(1);
-pub const OTHER_PORT: u16 = 60_000;
 pub const INITIATION: u8 = 1;
 pub const RESPONSE: u8 = 2;
 pub const FINISH: u8 = 3;
@@ -40,57 +40,38 @@ pub fn numbered(number: u32) -> Vec<u8> {
     number.to_be_bytes().repeat(MAX_MESSAGE / 4)
 }
 
-#[derive(Clone, Debug)]
-pub struct Packet {
-    pub from: SocketAddr,
-    pub to: SocketAddr,
-    pub bytes: Vec<u8>,
-}
-
-impl Packet {
-    pub fn is_transport(&self) -> bool {
-        TransportHeader::parse(&self.bytes).is_some()
-    }
+pub fn is_transport(packet: &Packet) -> bool {
+    TransportHeader::parse(&packet.payload).is_some()
 }
 
 pub struct Node {
     pub links: Links,
     pub config: LinkConfig,
-    /// Where it receives. It sends from the first that has the destination's family.
-    pub addresses: Vec<SocketAddr>,
-    pub up: bool,
     pub inbox: Vec<(Peer, Vec<u8>)>,
     pub events: Vec<(Time, LinkEvent)>,
 }
-
-/// Gives the delay of each copy of a packet that arrives.
-type Fate = Box<dyn FnMut(&Packet, &mut Random) -> Vec<Duration>>;
 
 pub struct Net {
     pub env: Env,
     pub network: NetworkParams,
     pub nodes: Vec<Node>,
-    /// Everything that the nodes sent.
-    pub capture: Vec<Packet>,
+    /// Its hosts have the nodes' numbers.
+    pub wire: Network,
     pub batches: usize,
     pub wakes: usize,
-    fate: Fate,
-    in_flight: BTreeMap<(Time, usize), Packet>,
-    launched: usize,
 }
 
 impl Net {
     pub fn new(seed: u64) -> Self {
+        let mut wire = Network::new(seed, LATENCY);
+        wire.capture = Some(Vec::new());
         Self {
             env: Env::seeded(seed),
             network: NetworkParams::new([7; 32], 0, false, None),
             nodes: Vec::new(),
-            capture: Vec::new(),
+            wire,
             batches: 0,
             wakes: 0,
-            fate: Box::new(|_, _| vec![LATENCY]),
-            in_flight: BTreeMap::new(),
-            launched: 0,
         }
     }
 
@@ -123,7 +104,7 @@ impl Net {
     pub fn connect(&mut self, from: usize, to: usize) -> Peer {
         self.send(from, to, b"connect");
         self.run(ms(500));
-        self.capture.clear();
+        self.clear_capture();
         self.nodes[to].inbox.pop().expect("the link came up").0
     }
 
@@ -157,24 +138,27 @@ impl Net {
         self.nodes.push(Node {
             links,
             config,
-            addresses,
-            up: true,
             inbox: Vec::new(),
             events: Vec::new(),
         });
-        self.nodes.len() - 1
+        self.wire.add(Host::at(addresses))
     }
 
     pub fn restart(&mut self, node: usize) {
         self.nodes[node].links = Links::new(&mut self.env, self.nodes[node].config.clone());
     }
 
-    pub fn set_fate(&mut self, fate: impl FnMut(&Packet, &mut Random) -> Vec<Duration> + 'static) {
-        self.fate = Box::new(fate);
+    pub fn lose(&mut self, mut lost: impl FnMut(&Packet) -> bool + 'static) {
+        self.wire.set_filter(move |packet, _| !lost(packet));
     }
 
-    pub fn lose(&mut self, mut lost: impl FnMut(&Packet) -> bool + 'static) {
-        self.set_fate(move |packet, _| if lost(packet) { vec![] } else { vec![LATENCY] });
+    /// Everything that the nodes sent.
+    pub fn capture(&self) -> &[Packet] {
+        self.wire.capture.as_deref().unwrap_or_default()
+    }
+
+    pub fn clear_capture(&mut self) {
+        self.wire.capture = Some(Vec::new());
     }
 
     pub fn contact(&self, node: usize) -> Contact {
@@ -192,7 +176,7 @@ impl Net {
     }
 
     pub fn address(&self, node: usize) -> SocketAddr {
-        self.nodes[node].addresses[0]
+        self.wire.hosts[node].addresses[0]
     }
 
     pub fn info(&self, node: usize, peer: &Peer) -> LinkInfo {
@@ -229,9 +213,9 @@ impl Net {
 
     /// The captured datagrams of one type.
     pub fn captured(&self, kind: u8) -> Vec<Packet> {
-        self.capture
+        self.capture()
             .iter()
-            .filter(|packet| packet.bytes[0] == kind)
+            .filter(|packet| packet.payload[0] == kind)
             .cloned()
             .collect()
     }
@@ -264,87 +248,63 @@ impl Net {
 
     /// Hands `node` a datagram at once, and returns what it sends in reply.
     pub fn inject(&mut self, node: usize, from: SocketAddr, bytes: &[u8]) -> Vec<Packet> {
-        let before = self.capture.len();
+        let before = self.capture().len();
         let (mut datagram, mut scratch) = (bytes.to_vec(), [0; MAX_MESSAGE]);
         let Node { links, inbox, .. } = &mut self.nodes[node];
         let received = links.receive(&mut self.env, from, &mut datagram, &mut scratch);
         inbox.extend(received.map(|(peer, message)| (peer, message.to_vec())));
         self.drain(node);
-        self.capture[before..].to_vec()
+        self.capture()[before..].to_vec()
     }
 
+    /// Sends what a node has to send, notes its events and sets its timer.
     fn drain(&mut self, node: usize) {
-        let (now, node) = (self.env.now, &mut self.nodes[node]);
-        while let Some(transmit) = node.links.poll_transmit(&mut self.env) {
+        let Node { links, events, .. } = &mut self.nodes[node];
+        while let Some(transmit) = links.poll_transmit(&mut self.env) {
             self.batches += 1;
-            let from = node
-                .addresses
-                .iter()
-                .find(|own| own.is_ipv4() == transmit.to.is_ipv4());
             for bytes in transmit.datagrams() {
-                let mut from = *from.unwrap_or(&node.addresses[0]);
-                if transmit.from_other_port {
-                    from.set_port(OTHER_PORT);
+                match transmit.from_other_port {
+                    true => (self.wire).send_from_other_port(node, transmit.to, bytes.to_vec()),
+                    false => self.wire.send(node, transmit.to, bytes.to_vec()),
                 }
-                let packet = Packet {
-                    from,
-                    to: transmit.to,
-                    bytes: bytes.to_vec(),
-                };
-                for delay in (self.fate)(&packet, &mut self.env.rng) {
-                    self.launched += 1;
-                    self.in_flight
-                        .insert((now + delay, self.launched), packet.clone());
-                }
-                self.capture.push(packet);
             }
         }
-        node.events
-            .extend(std::iter::from_fn(|| node.links.poll_event()).map(|event| (now, event)));
+        // A packet that cannot be sent is in no capture, so a test would overlook it.
+        assert_eq!(self.wire.hosts[node].send_failures, 0, "no route");
+        events.extend(std::iter::from_fn(|| links.poll_event()).map(|it| (self.env.now, it)));
+        self.wire.set_timer(node, links.poll_timeout());
     }
 
     pub fn run(&mut self, span: Duration) {
-        let end = self.env.now + span;
-        loop {
-            let up: Vec<_> = (0..self.nodes.len())
-                .filter(|&node| self.nodes[node].up)
-                .collect();
-            for &node in &up {
-                let links = &mut self.nodes[node].links;
-                if links.poll_timeout().is_some_and(|at| at <= self.env.now) {
-                    self.wakes += 1;
-                    links.handle_timeout(&mut self.env);
-                    assert!(
-                        links.poll_timeout().is_none_or(|at| at > self.env.now),
-                        "a timer spins"
-                    );
-                }
+        let end = self.wire.now() + span;
+        for node in 0..self.nodes.len() {
+            if !self.wire.hosts[node].offline {
                 self.drain(node);
             }
-            while let Some(entry) = self
-                .in_flight
-                .first_entry()
-                .filter(|entry| entry.key().0 <= self.env.now)
-            {
-                let packet = entry.remove();
-                if let Some(&node) = up
-                    .iter()
-                    .find(|&&node| self.nodes[node].addresses.contains(&packet.to))
-                {
-                    self.inject(node, packet.from, &packet.bytes);
-                }
-            }
-            let timers = up
-                .iter()
-                .filter_map(|&node| self.nodes[node].links.poll_timeout());
-            match timers
-                .chain(self.in_flight.keys().next().map(|key| key.0))
-                .min()
-                .filter(|&next| next <= end)
-            {
-                Some(next) => self.env.advance_to(next),
-                None => return self.env.advance_to(end),
+        }
+        while let Some(happening) = self.wire.next(end) {
+            self.env.advance_to(self.wire.now());
+            match happening {
+                Happening::Arrival(node, it) => drop(self.inject(node, it.from, &it.payload)),
+                Happening::Timer(node) => self.wake(node),
+                Happening::Silence(_) => unreachable!("links find silence themselves"),
             }
         }
+        self.env.advance_to(end);
+    }
+
+    fn wake(&mut self, node: usize) {
+        self.wakes += 1;
+        let links = &mut self.nodes[node].links;
+        links.handle_timeout(&mut self.env);
+        let spins = links.poll_timeout().is_some_and(|at| at <= self.env.now);
+        assert!(!spins, "a timer spins");
+        self.drain(node);
+    }
+
+    /// Moves the clock while no node runs.
+    pub fn skip(&mut self, span: Duration) {
+        self.wire.skip(span);
+        self.env.advance_to(self.wire.now());
     }
 }

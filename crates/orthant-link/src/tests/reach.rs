@@ -61,10 +61,10 @@ fn the_copy_goes_only_to_the_asker_and_stays_under_three_times_its_bytes() {
     net.lose(|_| true);
     net.send(0, 1, b"hello");
     net.run(ms(1));
-    let (initiation, source) = (net.captured(INITIATION).remove(0).bytes, address(9, 9));
+    let (initiation, source) = (net.captured(INITIATION).remove(0).payload, address(9, 9));
     let replies = net.inject(1, source, &initiation);
     assert_eq!(replies.len(), 2);
     assert!(replies.iter().all(|reply| reply.to == source));
-    let sent: usize = replies.iter().map(|reply| reply.bytes.len()).sum();
+    let sent: usize = replies.iter().map(|reply| reply.payload.len()).sum();
     assert!(sent <= 3 * initiation.len());
 }

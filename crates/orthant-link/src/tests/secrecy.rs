@@ -31,16 +31,16 @@ fn a_capture_holds_no_payload_id_or_key_and_two_sizes() {
             body.link_key.to_vec(),
         ]);
     }
-    for packet in &net.capture {
+    for packet in net.capture() {
         assert!(
             !packet
-                .bytes
+                .payload
                 .windows(8)
                 .any(|window| secrets.iter().any(|secret| secret[..8] == *window))
         );
     }
     let sizes =
-        |packets: &[Packet]| BTreeSet::from_iter(packets.iter().map(|packet| packet.bytes.len()));
+        |packets: &[Packet]| BTreeSet::from_iter(packets.iter().map(|packet| packet.payload.len()));
     assert_eq!(
         sizes(&net.captured(TRANSPORT)),
         [SMALL_DATAGRAM, FULL_DATAGRAM].into()
@@ -106,11 +106,11 @@ fn altered_cut_and_replayed_datagrams_change_nothing_at_any_step() {
     net.send(0, 1, &numbered(1));
     net.run(ms(0));
     let mut step = 0;
-    while let Some(packet) = net.capture.get(step).cloned() {
+    while let Some(packet) = net.capture().get(step).cloned() {
         let to = usize::from(packet.to == net.address(1));
-        assert_ignored(&mut net, to, 1 - to, damaged(&packet.bytes));
-        net.inject(to, packet.from, &packet.bytes);
-        assert_ignored(&mut net, to, 1 - to, [packet.bytes].into_iter());
+        assert_ignored(&mut net, to, 1 - to, damaged(&packet.payload));
+        net.inject(to, packet.from, &packet.payload);
+        assert_ignored(&mut net, to, 1 - to, [packet.payload].into_iter());
         step += 1;
     }
     assert_eq!(
@@ -121,9 +121,9 @@ fn altered_cut_and_replayed_datagrams_change_nothing_at_any_step() {
 
     net.run(secs(60));
     let recording: Vec<_> = net
-        .capture
+        .capture()
         .iter()
-        .map(|packet| packet.bytes.clone())
+        .map(|packet| packet.payload.clone())
         .collect();
     assert_ignored(&mut net, 1, 0, recording.into_iter());
 }
@@ -152,16 +152,16 @@ fn random_datagrams_change_nothing() {
 #[test]
 fn a_cell_older_than_the_replay_window_is_refused() {
     let mut net = Net::linked(4);
-    net.lose(|packet| packet.bytes.len() == FULL_DATAGRAM);
+    net.lose(|packet| packet.payload.len() == FULL_DATAGRAM);
     net.stream(0, &net.peer(1), 0..8300, ms(0));
     let cells: Vec<_> = net
-        .capture
+        .capture()
         .iter()
-        .filter(|packet| packet.bytes.len() == FULL_DATAGRAM)
+        .filter(|packet| packet.payload.len() == FULL_DATAGRAM)
         .cloned()
         .collect();
     for position in [8299, 200, 0, 200] {
-        net.inject(1, net.address(0), &cells[position].bytes);
+        net.inject(1, net.address(0), &cells[position].payload);
     }
     assert_eq!(
         (net.numbers(1), net.drops(1, DropCause::Replayed)),
@@ -183,7 +183,7 @@ fn a_closed_network_is_silent_without_its_key() {
         net.send(caller, relay, b"let me in");
         net.run(secs(10));
         assert_eq!(
-            net.capture
+            net.capture()
                 .iter()
                 .any(|packet| packet.from == net.address(relay)),
             gets_in

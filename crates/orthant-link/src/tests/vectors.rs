@@ -158,7 +158,7 @@ fn the_published_vectors_are_what_the_code_makes_and_takes() {
         .decode(published()["initiation"].as_str().unwrap().as_bytes())
         .unwrap();
     assert_eq!(
-        net.inject(relay, address(1, 1), &initiation)[0].bytes[..5],
+        net.inject(relay, address(1, 1), &initiation)[0].payload[..5],
         [RESPONSE, 1, 2, 3, 4]
     );
 }

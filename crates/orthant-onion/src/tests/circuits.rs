@@ -76,7 +76,7 @@ fn circuits_are_built_through_heavy_loss() {
     let mut net = Net::new(12, 12);
     let client = net.add_client(OnionConfig::default());
     let mut rng = Env::seeded(1).rng;
-    net.filter = Box::new(move |_, _, _| rng.random_bool(0.85));
+    net.filter(move |_, _, _| rng.random_bool(0.85));
     for _ in 0..10 {
         assert_eq!(net.tunnel(client, Purpose::Overlay).1.len(), 3);
     }
@@ -90,7 +90,7 @@ fn an_altered_cell_crosses_no_further_link() {
         let (tunnel, path) = net.tunnel(client, Purpose::Overlay);
         let reached = Rc::new(RefCell::new(Vec::new()));
         let (record, victim) = (reached.clone(), path[altered_before]);
-        net.filter = Box::new(move |_, to, message| {
+        net.filter(move |_, to, message| {
             record.borrow_mut().push(to);
             if let (CircuitMessage::Forward(_, cell), true) = (message, to == victim) {
                 cell.body[700] ^= 1;
@@ -149,7 +149,7 @@ fn visitors_make_a_host_build_nothing_and_a_hostile_gateway_only_so_much() {
     let (mut net, host, client, service) = with_service();
     let creates = Rc::new(RefCell::new(0));
     let count = creates.clone();
-    net.filter = Box::new(move |from, _, message| {
+    net.filter(move |from, _, message| {
         *count.borrow_mut() +=
             usize::from(from == host && matches!(message, CircuitMessage::Create(..)));
         true
@@ -204,7 +204,7 @@ fn lone_relay() -> (Net, usize, TunnelId, HopHandshake) {
     });
     let offer = Rc::new(RefCell::new(None));
     let keep = offer.clone();
-    net.filter = Box::new(move |_, _, message| {
+    net.filter(move |_, _, message| {
         keep.borrow_mut().get_or_insert_with(|| message.clone());
         true
     });
@@ -218,7 +218,7 @@ fn lone_relay() -> (Net, usize, TunnelId, HopHandshake) {
 fn ask_for_too_many(net: &mut Net, client: usize, offer: HopHandshake) {
     let from = net.peer(client);
     for id in 0..MAX_CIRCUITS_PER_CLIENT as u32 + 2 {
-        net.env.advance_to(net.env.now + Duration::from_millis(1));
+        net.skip(Duration::from_millis(1));
         let create = CircuitMessage::Create(CircuitId(id), offer);
         net.nodes[0].handle_message(&mut net.env, &from, create);
     }

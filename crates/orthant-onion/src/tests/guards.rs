@@ -151,10 +151,10 @@ fn a_dead_guard_is_passed_over_and_taken_back() {
     let mut net = Net::new(30, 30);
     let client = net.add_client(OnionConfig::default());
     let first = use_once(&mut net, client, Purpose::Overlay)[0];
-    net.dead.push(first);
+    net.set_dead(&[first]);
     assert_ne!(use_once(&mut net, client, Purpose::Overlay)[0], first);
     net.run_for(5);
-    net.dead.clear();
+    net.set_dead(&[]);
     net.run_for(600);
     assert_eq!(use_once(&mut net, client, Purpose::Overlay)[0], first);
 }
@@ -167,9 +167,9 @@ fn our_own_outage_keeps_the_guard_and_bounds_the_set() {
         net.nodes[client].build_ahead(net.env.now);
         let first = use_once(&mut net, client, Purpose::Overlay)[0];
         net.run_for(1);
-        net.dead.push(client);
+        net.set_dead(&[client]);
         net.run_for(20 + outage);
-        net.dead.clear();
+        net.set_dead(&[]);
         net.run_for(30);
         assert!(net.nodes[client].all_guards().len() <= MAX_PINNED);
         for _ in 0..5 {
@@ -186,7 +186,7 @@ fn our_own_outage_keeps_the_guard_and_bounds_the_set() {
 fn a_long_run_of_dead_guards_passes_for_an_outage_only_once() {
     let mut net = Net::new(30, 30);
     let client = net.add_client(OnionConfig::default());
-    net.dead = (0..30).collect();
+    net.set_dead(&Vec::from_iter(0..30));
     let now = net.env.now;
     let tunnel = net.nodes[client]
         .open_tunnel(now, Purpose::Overlay)
@@ -194,7 +194,9 @@ fn a_long_run_of_dead_guards_passes_for_an_outage_only_once() {
     net.run_for(30);
     let guards = net.nodes[client].all_guards();
     let dead = guards[..8].iter().cloned();
-    net.dead = dead.map(|guard| net.number(&Peer::Relay(guard))).collect();
+    net.set_dead(&Vec::from_iter(
+        dead.map(|guard| net.number(&Peer::Relay(guard))),
+    ));
     net.run_for(240);
     assert!(net.nodes[client].circuit_of(tunnel).is_some());
 }

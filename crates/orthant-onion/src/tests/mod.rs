@@ -1,15 +1,14 @@
-//! Onion layers joined by a virtual wire with no delay.
+//! Onion layers on the test kit's network, with no delay.
 
 mod circuits;
 mod descriptors;
 mod guards;
 mod vectors;
 
-use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use orthant_wire::ClientId;
+use orthant_testkit::{Happening, PeerNetwork};
 use rand::seq::IndexedRandom;
 
 use crate::*;
@@ -32,124 +31,114 @@ impl Relays for Vec<Contact> {
     }
 }
 
-/// Sees the sender, the receiver and each message, and says whether it arrives.
-type Filter = Box<dyn FnMut(usize, usize, &mut CircuitMessage) -> bool>;
-
 /// Nodes by number: the relays, then the clients.
 struct Net {
     env: Env,
     network: NetworkParams,
     view: Vec<Contact>,
     nodes: Vec<Onion>,
-    dead: Vec<usize>,
-    /// When each sender learns that its message met silence, and whose.
-    silences: VecDeque<(Time, usize, usize)>,
+    wire: PeerNetwork<CircuitMessage>,
     events: Vec<(usize, OnionEvent)>,
-    filter: Filter,
 }
 
 impl Net {
     /// A public network whose relays are spread over `prefixes` IP prefixes.
     fn new(relays: usize, prefixes: usize) -> Self {
-        let mut env = Env::seeded(7);
-        let network = NetworkParams::new([1; 32], 0, false, None);
-        let relay = |index: usize| {
-            let identity = Identity::generate(&mut env.rng);
-            let address = SocketAddr::from(([11, (index % prefixes) as u8, 0, index as u8], 1));
-            let contact = network.sign_contact(&identity, 1, vec![address]);
-            (
-                Onion::new(
-                    Time::ZERO,
-                    OnionConfig::default(),
-                    network.clone(),
-                    Some((&identity, &contact)),
-                ),
-                contact,
-            )
-        };
-        let (nodes, view) = (0..relays).map(relay).unzip();
-        Self {
-            env,
-            network,
-            view,
-            nodes,
-            dead: Vec::new(),
-            silences: VecDeque::new(),
+        let mut net = Self {
+            env: Env::seeded(7),
+            network: NetworkParams::new([1; 32], 0, false, None),
+            view: Vec::new(),
+            nodes: Vec::new(),
+            wire: PeerNetwork::new(7, Duration::ZERO),
             events: Vec::new(),
-            filter: Box::new(|_, _, _| true),
+        };
+        net.wire.report_silence_after(Duration::from_secs(1));
+        for index in 0..relays {
+            let identity = Identity::generate(&mut net.env.rng);
+            let address = SocketAddr::from(([11, (index % prefixes) as u8, 0, index as u8], 1));
+            let contact = net.network.sign_contact(&identity, 1, vec![address]);
+            net.add(OnionConfig::default(), Some((&identity, &contact)));
+            net.view.push(contact);
         }
+        net
     }
 
     fn add_client(&mut self, config: OnionConfig) -> usize {
-        self.nodes
-            .push(Onion::new(self.env.now, config, self.network.clone(), None));
-        self.nodes.len() - 1
+        self.add(config, None)
+    }
+
+    fn add(&mut self, config: OnionConfig, relay: Option<(&Identity, &Contact)>) -> usize {
+        let onion = Onion::new(self.env.now, config, self.network.clone(), relay);
+        self.nodes.push(onion);
+        self.wire.add(relay.map(|(_, contact)| contact.clone()))
     }
 
     fn peer(&self, node: usize) -> Peer {
-        self.view[..]
-            .get(node)
-            .cloned()
-            .map_or(Peer::Client(ClientId(node as u64)), Peer::Relay)
+        self.wire.peer(node)
     }
 
     fn number(&self, peer: &Peer) -> usize {
-        (0..self.nodes.len())
-            .find(|&node| self.peer(node) == *peer)
-            .unwrap()
+        self.wire.number(peer).unwrap()
+    }
+
+    /// Takes these nodes offline, and no others.
+    fn set_dead(&mut self, dead: &[usize]) {
+        for (node, host) in self.wire.hosts.iter_mut().enumerate() {
+            host.offline = dead.contains(&node);
+        }
+    }
+
+    /// Lets `passes` see the sender, the receiver and each message, and say whether it arrives.
+    fn filter(
+        &mut self,
+        mut passes: impl FnMut(usize, usize, &mut CircuitMessage) -> bool + 'static,
+    ) {
+        self.wire.set_filter(move |packet, _| {
+            let sent = &mut packet.payload;
+            passes(packet.sender, sent.receiver.unwrap(), &mut sent.message)
+        });
+    }
+
+    /// Sends what a node has to send, notes its events and sets its timer.
+    fn drain(&mut self, node: usize) {
+        let onion = &mut self.nodes[node];
+        (self.events).extend(std::iter::from_fn(|| onion.poll_event()).map(|it| (node, it)));
+        while let Some(Outgoing { to, message, .. }) = onion.poll_message() {
+            assert!(self.wire.number(&to).is_some(), "a message for no one");
+            self.wire.send(node, to, message);
+        }
+        self.wire.set_timer(node, onion.poll_timeout());
     }
 
     fn settle(&mut self) {
-        let mut busy = true;
-        while std::mem::take(&mut busy) {
-            for node in 0..self.nodes.len() {
-                while let Some(event) = self.nodes[node].poll_event() {
-                    self.events.push((node, event));
-                }
-                if self.nodes[node]
-                    .poll_timeout()
-                    .is_some_and(|due| due <= self.env.now)
-                {
-                    self.nodes[node].handle_timeout(&mut self.env, &self.view);
-                    busy = true;
-                }
-                while let Some(Outgoing {
-                    to, mut message, ..
-                }) = self.nodes[node].poll_message()
-                {
-                    let (from, to) = (self.peer(node), self.number(&to));
-                    if self.dead.contains(&to) || self.dead.contains(&node) {
-                        self.silences
-                            .push_back((self.env.now + Duration::from_secs(1), node, to));
-                    } else if (self.filter)(node, to, &mut message) {
-                        // As on a link, any message ends a silence.
-                        self.silences
-                            .retain(|&(_, waiting, silent)| (waiting, silent) != (to, node));
-                        self.nodes[to].handle_message(&mut self.env, &from, message);
-                    }
-                    busy = true;
-                }
-            }
-        }
+        self.run_for(0);
     }
 
     fn run_for(&mut self, seconds: u64) {
-        let end = self.env.now + Duration::from_secs(seconds);
-        while self.env.now < end {
-            self.settle();
-            let timers = self.nodes.iter().filter_map(Onion::poll_timeout);
-            let next = timers
-                .chain(self.silences.front().map(|silence| silence.0))
-                .fold(end, Time::min);
-            self.env.advance_to(next);
-            while let Some((_, node, silent)) =
-                self.silences.pop_front_if(|silence| silence.0 <= next)
-            {
-                let silent = self.peer(silent);
-                self.nodes[node].peer_lost(&mut self.env, &silent);
+        let end = self.wire.now() + Duration::from_secs(seconds);
+        (0..self.nodes.len()).for_each(|node| self.drain(node));
+        while let Some(happening) = self.wire.next(end) {
+            self.env.advance_to(self.wire.now());
+            let node = happening.host();
+            let (onion, env) = (&mut self.nodes[node], &mut self.env);
+            match happening {
+                Happening::Timer(_) => onion.handle_timeout(env, &self.view),
+                Happening::Silence(packet) => onion.peer_lost(env, &packet.payload.to),
+                Happening::Arrival(_, packet) => onion.handle_message(
+                    env,
+                    &self.wire.peer(packet.sender),
+                    packet.payload.message,
+                ),
             }
+            self.drain(node);
         }
-        self.settle();
+        self.env.advance_to(end);
+    }
+
+    /// Moves the clock while no node runs.
+    fn skip(&mut self, span: Duration) {
+        self.wire.skip(span);
+        self.env.advance_to(self.wire.now());
     }
 
     /// Opens a tunnel and, once it has a circuit, gives its relays' numbers.

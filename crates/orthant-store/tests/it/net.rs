@@ -1,6 +1,6 @@
 //! A small network with 5 ms links, in which each node has its own wall clock.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,9 +12,9 @@ use orthant_store::{
     Author, Entry, Operation, OperationId, Outcome, Reach, Routing, Store, StoreConfig, StoreError,
     StoreEvent,
 };
+use orthant_testkit::{Happening, PeerNetwork};
 use orthant_wire::store::{Location, Query};
-use orthant_wire::{ClientId, Codec, Contact, Message, Peer};
-use rand::RngExt;
+use orthant_wire::{Codec, Contact, Message};
 
 pub const LATENCY: Duration = Duration::from_millis(5);
 pub const DAY: Duration = Duration::from_secs(86_400);
@@ -27,7 +27,6 @@ pub struct Node {
     pub overlay: Overlay,
     pub store: Store,
     pub relay: Option<(Arc<Identity>, Contact)>,
-    pub alive: bool,
     pub impostor: Option<Impostor>,
 }
 
@@ -35,13 +34,11 @@ pub struct Net {
     pub nodes: Vec<Node>,
     pub config: StoreConfig,
     pub privacy: Privacy,
-    pub loss: f64,
-    /// Every message that was sent, with its sender and receiver, while this is set.
-    pub capture: Option<Vec<(usize, usize, Message)>>,
+    /// Its hosts have the nodes' numbers.
+    pub wire: PeerNetwork<Message>,
     /// For what the test itself draws and signs.
     pub env: Env,
     network: NetworkParams,
-    in_flight: VecDeque<(Time, usize, usize, Message)>,
     results: BTreeMap<(usize, OperationId), Result<Outcome, StoreError>>,
 }
 
@@ -64,11 +61,9 @@ impl Net {
             nodes: Vec::new(),
             config,
             privacy: Privacy::Open,
-            loss: 0.0,
-            capture: None,
+            wire: PeerNetwork::new(7, LATENCY),
             env: Env::seeded(7),
             network: NetworkParams::new([1; 32], 0, false, None),
-            in_flight: VecDeque::new(),
             results: BTreeMap::new(),
         };
         for prefix in 0..relays {
@@ -103,7 +98,7 @@ impl Net {
     }
 
     fn add(&mut self, relay: Option<(Arc<Identity>, Contact)>) -> usize {
-        let index = self.nodes.len();
+        let index = self.wire.add(relay.as_ref().map(|it| it.1.clone()));
         let mut env = Env::seeded(100 + index as u64);
         env.advance_to(self.env.now);
         let (network, profile) = (self.network.clone(), Profile::Default);
@@ -117,7 +112,6 @@ impl Net {
             overlay,
             store,
             relay,
-            alive: true,
             impostor: None,
         });
         self.with_node(index, |_| ());
@@ -127,9 +121,10 @@ impl Net {
 
     /// Gives a relay an empty store, as after a restart.
     pub fn wipe(&mut self, relay: usize) {
-        let node = &mut self.nodes[relay];
         let (config, network) = (self.config.clone(), self.network.clone());
-        node.store = Store::new(&mut node.env, config, network, node.relay.clone());
+        self.with_node(relay, |it| {
+            it.store = Store::new(&mut it.env, config, network, it.relay.clone())
+        });
     }
 
     /// The newest client.
@@ -144,7 +139,8 @@ impl Net {
 
     /// The living relays.
     pub fn relays(&self) -> impl Iterator<Item = usize> {
-        (0..self.nodes.len()).filter(|&i| self.nodes[i].alive && self.nodes[i].relay.is_some())
+        (0..self.nodes.len())
+            .filter(|&i| !self.wire.hosts[i].offline && self.nodes[i].relay.is_some())
     }
 
     pub fn nearest(&self, location: &Location) -> Vec<usize> {
@@ -257,49 +253,26 @@ impl Net {
 
     /// Handles the next message or timer, unless it comes after `end`.
     fn step(&mut self, end: Time) -> bool {
-        let living = self.nodes.iter().enumerate().filter(|(_, node)| node.alive);
-        let timers = living.filter_map(|(index, node)| {
-            let due = [node.overlay.poll_timeout(), node.store.poll_timeout()];
-            Some((due.into_iter().flatten().min()?, Some(index)))
-        });
-        let arrival = self.in_flight.front().map(|(time, ..)| (*time, None));
-        let Some((time, timer)) = timers.chain(arrival).min().filter(|(time, _)| *time <= end)
-        else {
-            self.env.advance_to(end);
-            return false;
-        };
-        self.env.advance_to(time);
-        if let Some(index) = timer {
-            self.with_node(index, |node| {
-                node.overlay.handle_timeout(&mut node.env);
-                node.store.handle_timeout(&mut node.env, &mut node.overlay);
-            });
-        } else if let Some((_, from, to, message)) = self.in_flight.pop_front() {
-            self.deliver(from, to, message);
+        let happening = self.wire.next(end);
+        self.env.advance_to(self.wire.now());
+        match happening {
+            None => return false,
+            Some(Happening::Timer(index)) => self.with_node(index, |it| {
+                it.overlay.handle_timeout(&mut it.env);
+                it.store.handle_timeout(&mut it.env, &mut it.overlay);
+            }),
+            Some(Happening::Arrival(index, packet)) => {
+                let from = self.wire.peer(packet.sender);
+                self.with_node(index, |it| match packet.payload.message {
+                    Message::Store(message) => {
+                        (it.store).handle_message(&mut it.env, &mut it.overlay, &from, message)
+                    }
+                    message => it.overlay.handle_message(&mut it.env, &from, message),
+                });
+            }
+            Some(Happening::Silence(_)) => unreachable!("no silence is reported"),
         }
         true
-    }
-
-    fn deliver(&mut self, from: usize, to: usize, message: Message) {
-        let sender = match &self.nodes[from].relay {
-            Some((_, contact)) => Peer::Relay(contact.clone()),
-            None => Peer::Client(ClientId(from as u64)),
-        };
-        if !self.nodes[to].alive || self.env.rng.random_bool(self.loss) {
-            return;
-        }
-        self.with_node(
-            to,
-            |Node {
-                 env,
-                 overlay,
-                 store,
-                 ..
-             }| match message {
-                Message::Store(message) => store.handle_message(env, overlay, &sender, message),
-                message => overlay.handle_message(env, &sender, message),
-            },
-        );
     }
 
     /// Calls a node at the present time, and sends what it then has to send.
@@ -323,31 +296,21 @@ impl Net {
         while let Some(StoreEvent::Done { id, result }) = store.poll_event() {
             self.results.insert((index, id), result);
         }
-        let outgoing =
-            std::iter::from_fn(|| overlay.poll_message().or_else(|| store.poll_message()));
-        for (peer, message) in outgoing.collect::<Vec<_>>() {
-            self.send(index, &peer, message);
+        while let Some((to, message)) = overlay.poll_message().or_else(|| store.poll_message()) {
+            if matches!(message, Message::Store(_) | Message::Routed(_)) {
+                assert_eq!(Message::decode(&message.encode()).as_ref(), Ok(&message));
+            }
+            self.wire.send(index, to, message);
         }
+        let due = [overlay.poll_timeout(), store.poll_timeout()];
+        self.wire.set_timer(index, due.into_iter().flatten().min());
         result
     }
 
-    fn send(&mut self, from: usize, peer: &Peer, message: Message) {
-        let to = match peer {
-            Peer::Relay(contact) => usize::from(match contact.addresses()[0] {
-                SocketAddr::V4(address) => address.ip().octets()[3],
-                SocketAddr::V6(_) => unreachable!(),
-            }),
-            Peer::Client(client) => client.0 as usize,
-            Peer::Tunnel(_) => return,
-        };
-        if matches!(message, Message::Store(_) | Message::Routed(_)) {
-            assert_eq!(Message::decode(&message.encode()).as_ref(), Ok(&message));
-        }
-        if let Some(capture) = &mut self.capture {
-            capture.push((from, to, message.clone()));
-        }
-        self.in_flight
-            .push_back((self.env.now + LATENCY, from, to, message));
+    /// The messages in the wire's capture.
+    pub fn sent(&self) -> impl Iterator<Item = &Message> {
+        let capture = self.wire.capture.as_ref().expect("a capture");
+        capture.iter().map(|packet| &packet.payload.message)
     }
 }
 

@@ -7,6 +7,7 @@ use orthant_store::{
 };
 use orthant_wire::store::{Attribute, Query};
 use orthant_wire::{Codec, Peer, TunnelId};
+use rand::RngExt;
 
 use crate::net::{DAY, LATENCY, Net, manual, put, seconds};
 
@@ -51,7 +52,7 @@ fn a_small_record_takes_one_round_trip_even_with_two_holders_dead() {
         (Err(StoreError::NotFound), 2 * LATENCY)
     );
     for relay in &net.nearest(&author.query().location)[..2] {
-        net.nodes[*relay].alive = false;
+        net.wire.set_down(*relay, true);
     }
     let entry = net.entry(&author, b"value", 1);
     assert_eq!(net.timed(|net| net.put(&entry).unwrap()).1, 2 * LATENCY);
@@ -67,7 +68,7 @@ fn with_half_the_relays_dead_a_record_is_found_and_a_missing_one_is_not() {
     entries
         .iter()
         .for_each(|entry| drop(net.put(entry).unwrap()));
-    (12..24).for_each(|relay| net.nodes[relay].alive = false);
+    (12..24).for_each(|relay| net.wire.set_down(relay, true));
     for (author, entry) in authors.iter().zip(entries) {
         assert_eq!(net.get(&author.query()), Ok(vec![entry]));
     }
@@ -80,7 +81,8 @@ fn with_half_the_relays_dead_a_record_is_found_and_a_missing_one_is_not() {
 #[test]
 fn the_largest_record_survives_loss() {
     let mut net = Net::new(12);
-    (net.loss, net.privacy) = (0.05, Privacy::Anonymous);
+    net.privacy = Privacy::Anonymous;
+    net.wire.set_filter(|_, rng| !rng.random_bool(0.05));
     for round in 0..5 {
         let author = net.author(&round.to_string());
         let entry = net.entry(&author, &pattern(MAX_VALUE), 1);
@@ -110,7 +112,7 @@ fn a_silent_network_is_unreachable_even_for_a_relay_that_can_ask_itself() {
     let mut net = Net::new(5);
     let author = net.author("cut off");
     let entry = net.entry(&author, b"v", 1);
-    (1..5).for_each(|relay| net.nodes[relay].alive = false);
+    (1..5).for_each(|relay| net.wire.set_down(relay, true));
     for relay in 1..5 {
         let peer = Peer::Relay(net.contact(relay));
         net.with_node(0, |it| it.overlay.peer_unresponsive(&mut it.env, &peer));
@@ -282,7 +284,7 @@ fn a_full_shared_key_is_listed_and_filtered_by_its_newest_versions() {
 #[test]
 fn holders_learn_neither_value_nor_owner_and_relays_on_the_way_not_even_the_key() {
     let mut net = Net::with(9, manual());
-    (net.privacy, net.capture) = (Privacy::Anonymous, Some(Vec::new()));
+    (net.privacy, net.wire.capture) = (Privacy::Anonymous, Some(Vec::new()));
     let (owner, value) = (net.identity(), b"a value that is no one's business");
     let author = Author::owned(&owner, b"diary");
     let entry = net.entry(&author, value, 1);
@@ -292,15 +294,12 @@ fn holders_learn_neither_value_nor_owner_and_relays_on_the_way_not_even_the_key(
     let contains = |bytes: &[u8], part: &[u8]| bytes.windows(part.len()).any(|it| it == part);
     let held = [entry.header().encode(), entry.body().to_vec()].concat();
     assert!(!contains(&held, value) && !contains(&held, &owner.public().0));
-    let (client, capture) = (net.client(), net.capture.take().unwrap());
+    let client = net.client();
     let key = entry.header().location.key.to_bytes();
-    assert!(capture.len() > 32);
-    assert!(capture.iter().all(|(.., it)| !contains(&it.encode(), &key)));
-    assert!(
-        capture
-            .iter()
-            .all(|&(from, to, _)| from != client || to == 0)
-    );
+    assert!(net.sent().count() > 32);
+    assert!(net.sent().all(|it| !contains(&it.encode(), &key)));
+    let mut packets = net.wire.capture.iter().flatten();
+    assert!(packets.all(|it| it.sender != client || it.payload.receiver == Some(0)));
     let other = OwnedAddress::new(&owner.public(), b"other").unwrap();
     assert_eq!(other.open(&entry), Err(StoreError::Unreadable));
 }

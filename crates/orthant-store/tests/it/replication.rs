@@ -28,7 +28,7 @@ fn a_put_spreads_to_the_nearest_nineteen_and_follows_joins_and_deaths() {
     assert!(net.holders(&entry).contains(&newcomer));
 
     for relay in &net.nearest(&location)[..15] {
-        net.nodes[*relay].alive = false;
+        net.wire.set_down(*relay, true);
     }
     net.run(seconds(240));
     assert_eq!(net.holders(&entry), net.nearest(&location));
@@ -51,10 +51,10 @@ fn a_relay_that_lost_its_store_gets_it_back_and_idle_offers_stay_small() {
     net.run(seconds(250));
     assert!(entries.iter().all(|entry| net.holders(entry).len() == 6));
 
-    net.capture = Some(Vec::new());
+    net.wire.capture = Some(Vec::new());
     net.run(seconds(100));
     let storage = |it: &Message| matches!(it, Message::Store(_) | Message::Routed(_));
-    let cells = net.capture.iter().flatten().filter(|(.., it)| storage(it));
+    let cells = net.sent().filter(|it| storage(it));
     let bytes_per_second = cells.count() * FULL_DATAGRAM / 6 / 100;
     assert!((100..200).contains(&bytes_per_second), "{bytes_per_second}");
 }
@@ -136,7 +136,7 @@ fn anonymous_replication_spreads_each_version_with_no_open_offer() {
     let mut config = manual();
     (config.offer_interval, config.anonymous_replication) = (Some(seconds(10)), true);
     let mut net = Net::with(24, config);
-    net.capture = Some(Vec::new());
+    net.wire.capture = Some(Vec::new());
     let author = net.author("unnamed");
     for sequence in [1, 2] {
         let entry = net.entry(&author, &[sequence; 3000], sequence.into());
@@ -147,6 +147,5 @@ fn anonymous_replication_spreads_each_version_with_no_open_offer() {
             net.nearest(&entry.header().location)[..19]
         );
     }
-    let mut sent = net.capture.iter().flatten();
-    assert!(!sent.any(|(.., it)| matches!(it, Message::Store(_))));
+    assert!(!net.sent().any(|it| matches!(it, Message::Store(_))));
 }

@@ -10,7 +10,7 @@ use crate::net::{Net, manual, put, seconds};
 #[test]
 fn a_routed_put_reaches_one_holder_and_anonymous_replication_the_rest() {
     let mut net = Net::with(24, StoreConfig::for_profile(Profile::Thesis));
-    (net.privacy, net.capture) = (Privacy::Anonymous, Some(Vec::new()));
+    (net.privacy, net.wire.capture) = (Privacy::Anonymous, Some(Vec::new()));
     let author = net.author("routed");
     let entry = net.entry(&author, &[3; 5000], 1);
     let stored = net.perform(net.client(), put(&entry, None), net.config.reach.clone());
@@ -20,8 +20,7 @@ fn a_routed_put_reaches_one_holder_and_anonymous_replication_the_rest() {
     net.run(seconds(5));
     let holders = net.holders(&entry).len();
     assert!((8..24).contains(&holders), "{holders}");
-    let mut sent = net.capture.iter().flatten();
-    assert!(!sent.any(|(.., it)| matches!(it, Message::Store(_))));
+    assert!(!net.sent().any(|it| matches!(it, Message::Store(_))));
     for reach in [Reach::Nearest, Reach::FirstHolder] {
         let found = net.get_from(net.client(), &author.query(), reach);
         assert_eq!(found, Ok(vec![entry.clone()]));

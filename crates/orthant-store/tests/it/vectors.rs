@@ -135,10 +135,10 @@ fn answers(entry: &Entry) -> [(&'static str, Answer); 9] {
 fn offer(entry: &Entry) -> Vec<Summary> {
     let mut net = Net::with(2, manual());
     net.put_at(&[0], entry).unwrap();
-    net.capture = Some(Vec::new());
+    net.wire.capture = Some(Vec::new());
     net.with_node(0, |it| it.store.replicate(&mut it.env, &mut it.overlay));
-    match net.capture.unwrap().remove(0) {
-        (.., Message::Store(StoreMessage::Offer(summaries))) => summaries,
+    match net.sent().next().unwrap().clone() {
+        Message::Store(StoreMessage::Offer(summaries)) => summaries,
         other => panic!("{other:?}"),
     }
 }

@@ -30,7 +30,7 @@ impl Identity {
     pub fn blind(&self, label: &[u8]) -> BlindedIdentity {
         let secret = ExpandedSecretKey {
             scalar: self.signing.to_scalar() * factor(&self.public(), label),
-            // A nonce shared by two blinded keys would give the secret away.
+            // Each blinded key has its own nonce prefix, since a nonce used under two of them would reveal the secret.
             hash_prefix: *self
                 .seed()
                 .derive("orthant v1 blinded nonce key", label)

@@ -55,7 +55,7 @@ impl Identity {
         self.sign_raw(&hash(context, parts))
     }
 
-    /// Signs `message` as it is, for TLS, whose inputs are longer than any hash of ours.
+    /// Signs `message` unhashed, for TLS. Its inputs are over 32 bytes, so none can pass for a [`sign`](Self::sign) hash.
     pub fn sign_raw(&self, message: &[u8]) -> [u8; 64] {
         self.signing.sign(message).to_bytes()
     }

@@ -52,7 +52,7 @@ impl RouteId {
     }
 }
 
-/// The way back to a sender: the same for every message of one route.
+/// The route back to a sender: the same for every message that came by it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ReturnRoute {
     pub(crate) label: Label,
@@ -79,7 +79,7 @@ pub struct Delivery {
     pub sender: Option<Id>,
     /// Where replies go.
     pub back: ReturnRoute,
-    /// The route goes on, and so does the message if given to [`pass_on`](crate::Overlay::pass_on).
+    /// Whether the route goes on past this relay. The message follows if given to [`pass_on`](crate::Overlay::pass_on).
     /// Only on [`STORE_FIRST_PORT`].
     pub passing: bool,
 }
@@ -107,7 +107,7 @@ pub struct SendSpec {
     pub timeout: Duration,
     /// Let applications on the way change it. Such a message cannot be acknowledged.
     pub steerable: bool,
-    /// Takes up a send that has ended, so that the target sees a duplicate.
+    /// An earlier send that this one repeats, so that the target sees a duplicate and not a new message.
     pub resends: Option<SendId>,
 }
 

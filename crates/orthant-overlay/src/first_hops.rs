@@ -58,7 +58,7 @@ impl FirstHops {
         }
     }
 
-    /// Those that answer, in order of preference; if none does, the one that has had longest to recover.
+    /// The first hops that answer, in order of preference. If none does, the one that fell silent longest ago.
     pub(crate) fn usable(&self) -> Vec<&Contact> {
         let first_hops = if self.guards.is_empty() {
             &self.sources
@@ -73,7 +73,7 @@ impl FirstHops {
             .collect()
     }
 
-    /// The first hop of an attempt. Each new one sees who we are, so only every other retry moves on.
+    /// The first hop of an attempt. It changes only every other retry, since each new one learns our address.
     pub(crate) fn choose(&self, attempt: u8) -> Option<&Contact> {
         self.usable()
             .into_iter()

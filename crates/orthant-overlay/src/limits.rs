@@ -157,7 +157,7 @@ impl Allowance {
 pub struct Limits {
     config: LimitsConfig,
     everyone: Allowance,
-    /// `None` stands for the peers that found the table full.
+    /// Each peer's allowance. Under `None` is the one shared by peers that came when the table was full.
     peers: BTreeMap<Option<PeerKey>, Box<Allowance>>,
     pruned: Time,
     drops: Drops,

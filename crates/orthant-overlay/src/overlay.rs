@@ -235,7 +235,7 @@ impl Overlay {
         if let Some(membership) = self.membership_mut() {
             membership.peer_closed(env, peer);
         }
-        // A relay can be dialled again, so its routes may yet be answered.
+        // Only a client's routes are dropped. A relay can be dialled again, so replies may still reach it.
         if let Peer::Client(_) = peer {
             self.routes.remove_from(peer.key());
         }
@@ -321,7 +321,7 @@ impl Overlay {
 
     fn give_up_on(&mut self, env: &mut Env, peer: &Peer) {
         self.gatherer.peer_lost(env, &self.view, peer.key());
-        // No route leads to a client, and clients come and go too often to search for nothing.
+        // No route has a client as its next hop, and clients leave too often to scan the routes each time.
         if !matches!(peer, Peer::Client(_)) {
             self.next_hop_lost(env, peer.key());
         }

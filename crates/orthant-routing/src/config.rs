@@ -21,7 +21,7 @@ pub struct RoutingConfig {
     pub neighbour_choice: NeighbourChoice,
     /// Which rule picks the next hop.
     pub rule: HopRule,
-    /// λ of equation 4.8: prefixes stop counting within this many mean neighbour distances of the target.
+    /// λ of equation 4.8: within this many mean neighbour distances of the target, hops ignore ID prefixes.
     pub heuristic_factor: f64,
     /// Whether the Steinhaus metric also ranks hops while prefixes count, under [`HopRule::Reference`].
     pub steinhaus_always: bool,
@@ -64,7 +64,7 @@ impl RoutingConfig {
                 neighbours: 32,
                 neighbour_choice: NeighbourChoice::Voronoi,
                 rule: HopRule::Improved,
-                // Each ping to a dead peer costs several handshakes, so three misses are enough.
+                // Three misses remove a peer, since each ping to a dead one costs several handshakes.
                 liveness: LivenessConfig {
                     remove: 0.25,
                     ..LivenessConfig::THESIS

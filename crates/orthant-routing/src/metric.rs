@@ -58,7 +58,7 @@ impl Id {
         let (from, to) = (self.coordinates(), other.coordinates());
         let offset = self.offset_to(other);
         (0..DIMENSIONS).fold(0, |orthant, axis| {
-            // Half way round, the two nodes must still disagree on who is ahead.
+            // At exactly half way round, the coordinates break the tie, so that only one of the two is ahead.
             let ahead = offset[axis] > 0 || (offset[axis] == i32::MIN && to[axis] < from[axis]);
             orthant | u8::from(ahead) << axis
         })

@@ -62,7 +62,7 @@ struct Member {
     offset: [f32; DIMENSIONS],
     distance: f64,
     orthant: u8,
-    /// No nearer Voronoi member hides this one.
+    /// Whether it is a Voronoi neighbour: no nearer one [`hides`](Self::hides) it.
     voronoi: bool,
 }
 
@@ -207,7 +207,7 @@ impl Neighbourhood {
     }
 
     fn loser_by_voronoi(&self, candidate: &Member) -> Option<Id> {
-        // Nearly every candidate is hidden and farther than all the filling, which settles it.
+        // The usual case needs no search: a candidate that is hidden, and no nearer than any non-Voronoi member, loses.
         let last_filler = self.members.iter().rfind(|member| !member.voronoi);
         if last_filler.is_none_or(|filler| filler.distance <= candidate.distance)
             && self
@@ -236,7 +236,7 @@ impl Neighbourhood {
         least_gap: bool,
     ) -> Option<Id> {
         let all: Vec<&Member> = self.members.iter().chain([candidate]).collect();
-        // Equation 4.13 has no exponent on single gaps, so its outer one is taken with it to keep the unit.
+        // Equation 4.13 has no exponent on single gaps, so the product of both applies, to keep the unit of 4.14.
         let radius_exponent = weights.gap_exponent * weights.gap_term_exponent;
         let (gaps, gap_exponent) = if least_gap {
             (least_gaps(&all), radius_exponent)
@@ -269,7 +269,7 @@ fn insert_by_distance(members: &mut Vec<Member>, member: Member) -> usize {
     place
 }
 
-/// Only nearer members can hide one, so the marks before `first` stand.
+/// Marks the Voronoi neighbours from `first` on. Earlier marks stay, since only nearer members can hide one.
 fn mark_voronoi(members: &mut [Member], first: usize) {
     for index in first..members.len() {
         let member = members[index];

@@ -66,7 +66,7 @@ impl Ranking {
         self.indices.into_iter().take(self.len).map(usize::from)
     }
 
-    /// Returns the key that a peer must now stay below.
+    /// Ranks a peer, and returns the bound that the next peer's key must be under to be ranked too.
     fn insert(&mut self, key: u64, index: usize, bound: u64) -> u64 {
         let mut place = self.len.min(self.wanted - 1);
         self.len = place + 1;
@@ -96,7 +96,7 @@ struct Choice<'a, P> {
     best: Ranking,
 }
 
-/// Distances are never negative, so their bits sort as they do.
+/// A distance as a sort key. It is never negative, so its bits sort as its value does.
 fn key(distance: f64) -> u64 {
     distance.to_bits()
 }
@@ -111,7 +111,7 @@ impl<'a, P> Choice<'a, P> {
         let slots = match (options.secure, tables.config.rule) {
             (true, _) => Table::Secure as u8,
             (false, HopRule::Reference) => Table::Regular as u8,
-            // Secure peers are kept alive anyway, and each is one more way past a failure.
+            // The secure tables are used too: their peers are kept alive anyway, and add detours round a failure.
             (false, HopRule::Improved) => Table::Regular as u8 | Table::Secure as u8,
         };
         let best = Ranking {
@@ -250,8 +250,8 @@ impl<'a, P> Choice<'a, P> {
         }
     }
 
-    /// Ends because each hop brings the point nearer to the target or, while the point stands,
-    /// lowers the prefix rank, then the Steinhaus distance, then the distance to the point.
+    /// Applies [`HopRule::Improved`]. A route cannot loop: each hop moves the Steinhaus point nearer to the target,
+    /// or else lowers the prefix rank, then the Steinhaus distance, then the distance to that point.
     fn decide_improved(&mut self, state: &mut RouteState) {
         let (own, target) = (self.tables.own, *self.target);
         self.arrive(state, true);
@@ -265,7 +265,7 @@ impl<'a, P> Choice<'a, P> {
             state.steinhaus = true;
             return;
         }
-        // With its neighbourhood whole, a node that knows none nearer to a key is the nearest.
+        // A detour pays only if a nearer node may exist: the target is a node's ID, or we have lost neighbours.
         let worth_detour = state.steinhaus && (self.options.exact || self.tables.is_damaged());
         state.steinhaus = worth_detour && self.rank_steinhaus(state.point);
         if !state.steinhaus {
@@ -300,7 +300,7 @@ impl<P> Tables<P> {
     }
 
     /// The next hop of a route-join. It follows prefixes for as long as it can, since the tables of
-    /// the nodes on such a path suit the joiner best (§6.2.1).
+    /// the nodes on such a route suit the joiner best (§6.2.1).
     pub fn join_hop(&self, joiner: &Id, state: &mut RouteState) -> Option<&P> {
         let options = HopOptions {
             ignore_exact: true,
@@ -341,7 +341,7 @@ impl<P> Tables<P> {
     ) -> Vec<&P> {
         let mut choice = Choice::new(self, target, options, count);
         choice.arrive(state, state.steinhaus);
-        // About the target itself, the Steinhaus distance of every node is 1.
+        // If the Steinhaus point is the target, every node's Steinhaus distance is 1, which ranks nothing.
         state.steinhaus &= state.point != *target;
         if !state.heuristic {
             let key_of = choice.prefix_key(|id| id.distance_squared(target));

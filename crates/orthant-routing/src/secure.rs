@@ -89,7 +89,7 @@ impl Scorer {
     fn distance(&self, own: &Id, slot: Slot, candidate: &Id) -> u64 {
         let mask = match self.config {
             SecureConfig::ChangingSecret { .. } => *self.secret,
-            // With one mask for all, a winner would learn where in every cell to grind more IDs.
+            // Each candidate has its own mask. With one for all, a winner would learn which IDs win in every slot.
             SecureConfig::RepeatProof { .. } => {
                 blake3::keyed_hash(&self.secret, &candidate.to_bytes()).into()
             }
@@ -103,7 +103,7 @@ impl Scorer {
             .zip(candidate.coordinates())
             .zip(masks);
         axes.map(|((anchor, coordinate), &mask)| {
-            // The cell wraps round, or anchors near its border would favour some masked IDs.
+            // Distance wraps round within the cell, or an anchor near its border would favour some masked IDs.
             let apart = (coordinate ^ u32::from_be_bytes(mask)).wrapping_sub(anchor) & free;
             u64::from(apart.min(free - apart + 1)).pow(2)
         })

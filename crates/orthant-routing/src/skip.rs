@@ -1,4 +1,4 @@
-//! Passing over the best next hops at random, so that a resend takes another path (Olszak §8.1).
+//! Passing over the best next hops at random, so that a resend takes another route (Olszak §8.1).
 
 use std::f64::consts::TAU;
 

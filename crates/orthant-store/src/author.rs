@@ -13,7 +13,7 @@ use crate::{Entry, MAX_LIFETIME, MAX_VALUE, StoreError};
 /// The most seconds by which the times in an entry run behind its writer's clock.
 const MAX_LAG: u16 = 600;
 
-/// Finds and decrypts one owned record. Holders can work out neither from what they store.
+/// Finds and decrypts one owned record. What holders store tells them neither its address nor its key.
 pub struct OwnedAddress {
     location: Location,
     read_key: Secret,

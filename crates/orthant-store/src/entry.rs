@@ -90,7 +90,7 @@ impl std::ops::Deref for VerifiedHeader {
     }
 }
 
-/// What a refresh leaves unchanged. Its order breaks the tie between racing writers.
+/// The fields that a refresh leaves unchanged. Comparing them breaks the tie between racing writers.
 pub(crate) fn content(header: &Header) -> impl Ord {
     (
         header.sequence,

@@ -22,7 +22,7 @@ pub enum StoreError {
         /// The tombstone's sequence number.
         sequence: u64,
     },
-    /// A holder proved that the owner signed another entry that stands in the way.
+    /// A holder showed another entry of this owner's that conflicts with the write.
     #[error("conflict: another write got there first, with sequence number {sequence}")]
     Conflict {
         /// That entry's sequence number. A higher one supersedes it.

@@ -165,7 +165,7 @@ impl Codec for Introduction {
 /// The clear start of a transport datagram. A sealed cell and its tag follow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TransportHeader {
-    /// Names the session at the receiver.
+    /// Names the key set at the receiver.
     pub receiver: u32,
     /// The nonce.
     pub counter: u32,

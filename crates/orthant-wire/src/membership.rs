@@ -166,7 +166,7 @@ pub struct Join {
 pub enum MembershipMessage {
     /// Asks for a [`Pong`](Self::Pong).
     Ping {
-        /// Random, so that no answer can be sent ahead to look fast.
+        /// Random, so that a peer cannot send its pong early to seem faster.
         nonce: u32,
     },
     /// Answers a [`Ping`](Self::Ping).

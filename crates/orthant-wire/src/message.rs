@@ -31,7 +31,7 @@ pub enum Message {
 }
 
 impl Message {
-    /// Whether it is upkeep, whose size may show. All else hides in a full cell.
+    /// Whether it is membership upkeep, which may go in a small cell. All else fills a full one, to hide its size.
     pub fn is_control(&self) -> bool {
         matches!(self, Self::Membership(_))
     }

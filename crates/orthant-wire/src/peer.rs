@@ -9,7 +9,7 @@ use crate::Contact;
 pub struct ClientId(pub u64);
 
 impl ClientId {
-    /// Links number their clients below this; the owners of circuits that end here, from it.
+    /// Clients on links are numbered below this. The owners of circuits that end here are numbered from it.
     pub const FIRST_CIRCUIT: u64 = 1 << 63;
 }
 

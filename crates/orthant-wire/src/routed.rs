@@ -81,7 +81,7 @@ pub struct Forward {
 pub struct Heading {
     /// Where the message goes.
     pub key: Id,
-    /// Who gets it there. Two-way and one-way messages number their ports apart.
+    /// The service that takes it at the end. Two-way and one-way messages number their ports apart.
     pub port: u16,
     /// How it is delivered.
     pub kind: Kind,

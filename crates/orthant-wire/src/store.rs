@@ -47,7 +47,7 @@ impl Codec for StoreMessage {
 pub struct Summary {
     /// Where.
     pub location: Location,
-    /// Equal at two relays when their live entries are.
+    /// A hash of the live entries, so equal at two relays that hold the same.
     pub digest: [u8; 8],
     /// How many times the usual number of copies the location should have.
     pub spread: u8,

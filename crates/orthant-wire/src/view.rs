@@ -42,7 +42,7 @@ pub struct Mention {
 /// The exchange of relay views.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ViewMessage {
-    /// A new relay shows itself. The link carries its contact.
+    /// A new relay asks to be added to the receiver's view. Its contact came with the link's handshake.
     Hello,
     /// Asks for a listing.
     List {

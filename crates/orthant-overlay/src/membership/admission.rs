@@ -118,7 +118,7 @@ impl Membership {
                     .events
                     .push_back(MembershipEvent::PeerAdded(relay.clone()));
             }
-            // It has moved, and must pass the limits of its new prefix as a newcomer would.
+            // The relay has changed address, so it enters anew, under the limit on its new IP prefix.
             let moved = self.tables.remove(&relay.id());
             self.report_evicted(moved.into_iter().collect());
             return self.admit(env, relay, None);
@@ -202,7 +202,7 @@ impl Membership {
             Purpose::Regular if is_mixed && self.tables.get(&id).is_none() => {
                 self.probe(env, probe.contact, Purpose::Measure)
             }
-            // Only the limit on its prefix keeps it out. The next recovery should try someone else.
+            // The limit on its IP prefix kept it out. Noting it as failed makes the next recovery try another relay.
             Purpose::Regular if self.tables.get(&id).is_none() && self.tables.wants(&id) => {
                 self.probes.note_failure(env.now, &id)
             }
@@ -243,7 +243,7 @@ impl Membership {
                 self.probe(env, contact, Purpose::Secure(slot, score));
             }
         }
-        // A join or a recovery leaves these far larger than a quiet relay needs them.
+        // These buffers are shrunk, since a join or a recovery grows them far beyond a quiet relay's needs.
         if self.probes.pending.is_empty() {
             self.probes.pending.shrink_to_fit();
         }

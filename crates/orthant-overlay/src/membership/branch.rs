@@ -55,7 +55,7 @@ impl Branch {
                     && known.status != Status::Asked
                     && contact.body().sequence > known.contact.body().sequence
             }
-            // Twice Γ, to have stand-ins for those that fail.
+            // Up to twice Γ's width is kept, so that there are stand-ins for relays that fail.
             None => {
                 self.candidates.len() < MAX_CANDIDATES
                     && self

@@ -104,7 +104,7 @@ impl MembershipConfig {
                     Recovery::Full,
                 ],
                 recovery_fanout: 6,
-                // Keepalives already offer us to every peer.
+                // No peer is notified, since keepalives already offer us to every one.
                 notified: 0,
                 ..thesis
             },

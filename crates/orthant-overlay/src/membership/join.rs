@@ -63,7 +63,7 @@ impl Joining {
         matches!(self.stage, Stage::Searching { query, .. } if query == id)
     }
 
-    /// A full list drops one at random, so that some old entries outlast any burst of new ones.
+    /// Keeps a peer for later joins. A full list drops one at random, so that some old peers outlast a burst of new ones.
     pub(super) fn remember(&mut self, env: &mut Env, contact: Contact) {
         match self
             .remembered
@@ -191,7 +191,7 @@ impl Membership {
         if outcome.answered.is_empty() {
             return self.fail_attempt(env);
         }
-        // A seed is far from our place, and so knows candidates that our neighbours do not.
+        // The seeds are asked for their peers too: being far from our ID, they know relays that our neighbours do not.
         seeds.retain(|seed| outcome.answered.contains(&seed.id()));
         self.complete_join(env, &seeds, outcome.unasked);
     }
@@ -231,7 +231,7 @@ impl Membership {
         self.joining
             .remembered
             .retain(|contact| !self.tables.is_active(&contact.id()));
-        // Every relay knows the same few bootstrap peers, so each tries them seldom.
+        // Bootstrap peers are tried only rarely, since every relay knows the same few and would swamp them.
         let list = if env.rng.random_ratio(1, MAX_REMEMBERED as u32) {
             &self.joining.bootstrap
         } else {
@@ -321,7 +321,7 @@ impl Membership {
             also_ask,
             candidates,
         );
-        // Its pong says whether we can be reached.
+        // One peer is pinged, because its pong says whether we can be reached at our contact's address.
         let witness = self.peers().next().map(Contact::id);
         if let Some(peer) = witness {
             self.ping(env, &peer);

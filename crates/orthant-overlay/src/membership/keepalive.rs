@@ -16,7 +16,7 @@ const SWEEPS_PER_INTERVAL: u32 = 3;
 #[derive(Debug)]
 pub(super) struct Watched {
     pub(super) contact: Contact,
-    /// Those of the contact, at hand because each admission compares them with every other peer's.
+    /// The contact's IP prefixes, cached because each admission compares them with every other peer's.
     prefixes: [Option<IpPrefix>; MAX_ADDRESSES],
     /// When it last showed life or was last pinged.
     checked: Time,
@@ -63,7 +63,7 @@ pub(super) struct Keepalive {
     next_check: Option<Time>,
     /// When any relay was last heard.
     last_heard: Time,
-    /// No witness is called before this.
+    /// The earliest time for the next ping that tests whether our own network works.
     next_witness: Time,
     /// Up for each peer that sees us at an address in our contact, down for each that does not.
     reachability: i8,
@@ -106,7 +106,7 @@ impl Membership {
         (self.keepalive.reachability != 0).then_some(self.keepalive.reachability > 0)
     }
 
-    /// Returns the relay's entry, if it has one.
+    /// Notes a sign of life, and returns the relay's record if it is in the tables.
     pub(super) fn hear(&mut self, now: Time, relay: &Id) -> Option<&mut Watched> {
         self.keepalive.last_heard = now;
         if !self.config.traffic_is_keepalive {
@@ -141,7 +141,7 @@ impl Membership {
         } else if !self.finish_probe(env, relay, nonce) {
             return;
         }
-        // Never zero again, and a few dissenters do not turn it.
+        // The count is capped at 8 each way, so that a few peers cannot turn it. It skips zero, which means unknown.
         let step = if from_relay { 1 } else { -1 };
         let moved = (self.keepalive.reachability + step).clamp(-8, 8);
         self.keepalive.reachability = if moved == 0 { step } else { moved };
@@ -168,7 +168,7 @@ impl Membership {
             return;
         }
         let (interval, timeout) = (self.config.keepalive_interval, self.config.answer_timeout);
-        // After a freeze, the answers that we did not read are no fault of the peers.
+        // A late timer means that this process was frozen, so missing answers are not held against the peers.
         let was_frozen = now.since(due) > timeout;
         let sweep = now >= self.keepalive.next_sweep;
         if sweep {
@@ -179,7 +179,7 @@ impl Membership {
         let mut missed = Vec::new();
         for peer in self.tables.iter_mut() {
             let is_due = sweep && self.keepalive.next_sweep > peer.checked + interval;
-            // Traffic shows that a peer lives, but only a pong says whether we are reachable.
+            // Until a pong has said whether we are reachable, traffic from a peer does not stand in for a ping.
             let owes_verdict = self.keepalive.reachability == 0
                 && peer.awaits_pong
                 && now >= peer.pinged + timeout;
@@ -202,7 +202,7 @@ impl Membership {
         let Some(peer) = self.tables.get_mut(id) else {
             return;
         };
-        // While no one at all is heard the outage is likely ours, and only the first miss counts.
+        // A further miss counts only if some relay was heard since the last, or the outage is probably ours.
         let counts = peer
             .missed
             .is_none_or(|missed| self.keepalive.last_heard > missed);

@@ -212,7 +212,7 @@ impl Queries {
             !is_full && self.is_usable(&seed.id(), &target, &options) && self.network.verify(seed)
         };
         for (index, seed) in seeds.into_iter().filter(usable).enumerate() {
-            // A search starts each virtual route at its seed, since we may be at the key ourselves.
+            // A search starts each virtual route at its seed, not here, since our own ID may be the key.
             let origin = self
                 .own
                 .as_ref()

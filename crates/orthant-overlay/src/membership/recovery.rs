@@ -289,9 +289,9 @@ impl Membership {
         fresh.sort_unstable();
         fresh.dedup();
         fresh.retain(|digest| is_new(digest) && !round.pinged.contains(digest));
-        // A relay that many list is no likelier to win, or the oldest would end up in everyone's tables.
+        // Candidates are shuffled. If being listed by many helped, the oldest relays would fill everyone's tables.
         fresh.shuffle(&mut env.rng);
-        // Those still being pinged come first, and so keep the seats that they are meant for.
+        // Candidates that are still being pinged come first, so that newer ones do not take their slots.
         let awaited: Vec<Digest> = round.pinged.iter().copied().filter(is_new).collect();
         let ids: Vec<Id> = awaited
             .iter()

@@ -58,7 +58,7 @@ impl Hop {
 }
 
 impl Overlay {
-    /// Opens an unreliable two-way path to a key. Nothing is sent until [`send_on`](Self::send_on).
+    /// Opens an unreliable two-way route to a key. Nothing is sent until [`send_on`](Self::send_on).
     pub fn open_route(&mut self, env: &mut Env, spec: RouteSpec) -> Result<RouteId, RouteError> {
         let heading = Heading {
             key: spec.target,
@@ -185,7 +185,7 @@ impl Overlay {
                 }
             }
         }
-        // The route was just found or made.
+        // This fails only for an unknown route, and the route was just found or made.
         let _ = self.carry(env, label, forward.payload);
     }
 

@@ -176,7 +176,7 @@ impl Overlay {
             proof.extend(relay.identity.public().0);
             proof.extend(relay.identity.sign(ACKNOWLEDGEMENT, &[&receipt.digest]));
         }
-        // The route was just found.
+        // This fails only for an unknown route, and the route was just found.
         let _ = self.carry_back(env, label, None, proof);
     }
 
@@ -264,7 +264,7 @@ impl Overlay {
         .ok()
     }
 
-    /// The route of a try leads nowhere, so there is no point in waiting for it.
+    /// Ends the wait for a try whose route has broken.
     pub(super) fn try_broke(&mut self, env: &mut Env, number: u64, label: Label) {
         if self
             .one_way
@@ -315,7 +315,7 @@ impl Overlay {
             match registered {
                 Ok(label) => {
                     pending.labels.push(label);
-                    // The route was just made.
+                    // This fails only for an unknown route, and the route was just made.
                     let _ = self.carry(env, label, payload);
                     return;
                 }

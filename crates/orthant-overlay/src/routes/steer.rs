@@ -90,7 +90,7 @@ impl Overlay {
                     strand: Some(strand),
                 }));
             }
-            // With no walk, the header would name its sender.
+            // Our own anonymous message fails if no walk can start, since routing it from here would reveal us.
             if matches!(source, Source::Own { .. }) && membership.peers().next().is_some() {
                 return Err(DropCause::NoRoute);
             }
@@ -212,8 +212,8 @@ impl Pilot<'_> {
         }
     }
 
-    /// A circuit's last relay goes straight to the end, or each relay between would see the target
-    /// too. A steerable message is meant for those relays, and a retry is routed in case this is what failed.
+    /// The destination, if a circuit's last relay should send straight to it so that no relay between sees the
+    /// target. Not for steerable messages, which are for those relays, nor retries, as the shortcut may have failed.
     fn shortcut<'v>(
         &self,
         source: Source,
@@ -254,7 +254,7 @@ impl Pilot<'_> {
             ..
         } = *self.heading;
         let forks = |attempt| matches!(self.config.rung(attempt), Rung::Secure | Rung::Skip);
-        // Each attempt's walk ends at another relay anyway.
+        // Anonymous retries need no fork, since each attempt's walk ends at another relay anyway.
         if !self.config.fork_retries || !forks(attempt) || self.heading.anonymous {
             return None;
         }
@@ -309,7 +309,7 @@ fn share_a_family(one: &Contact, other: &Contact) -> bool {
 }
 
 impl TtlCover {
-    /// What a hop gives back of the TTL.
+    /// How much a hop adds back to the TTL after lowering it, to blur the hop count.
     fn draw(self, env: &mut Env) -> u8 {
         match self {
             Self::Hesitate => env.rng.random::<bool>().into(),

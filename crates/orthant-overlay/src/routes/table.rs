@@ -52,11 +52,11 @@ pub(crate) struct Route {
     /// `None` if the route ends here.
     pub next: Option<Hop>,
     pub messages: u64,
-    /// A reply has passed, so the far end holds state that another path might not reach.
+    /// Whether a reply has passed. If so the route is not repaired, since new hops might end at another relay.
     pub answered: bool,
     pub repairs: u8,
     pub used: Time,
-    /// When it took its place in its peer's queue.
+    /// When it was last put at the back of its peer's eviction queue.
     queued: Time,
 }
 

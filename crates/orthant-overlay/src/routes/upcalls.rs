@@ -33,7 +33,7 @@ pub(crate) struct Upcalls {
 }
 
 impl Upcalls {
-    /// A walk is left alone: it has no course yet that could be changed.
+    /// Whether a message is to be held. One on its opening walk is not, as it has no course yet to change.
     pub(super) fn wants(&self, heading: &Heading, hop: &Hop) -> bool {
         matches!(heading.kind, Kind::Steerable(_))
             && hop.course.is_some()
@@ -116,7 +116,7 @@ impl Overlay {
             );
         }
         let hop = if is_rekeyed && !is_redirected {
-            // The hop that was counted for the old key is not taken.
+            // The hop toward the old key was counted already, but will not be taken.
             if let Some(trace) = &mut course.trace {
                 trace.hops = trace.hops.saturating_sub(1);
             }

@@ -1,8 +1,8 @@
 //! The random walk that opens an anonymous route (after Reiter and Rubin, "Crowds").
 //!
 //! For an epoch, each step depends only on the previous hop and the strand that it sent. So a
-//! sender's walks keep to a few paths, and seeing many of them tells no more than seeing those few.
-//! No one else can start a walk on a sender's strand, so probing a relay does not retrace its own.
+//! sender has only a few different walks, and seeing them often tells no more than seeing each once.
+//! No one else can start a walk on a sender's strand, so probing a relay does not retrace that relay's walks.
 
 use std::collections::BTreeMap;
 
@@ -16,7 +16,7 @@ use super::steer::Source;
 use super::table::peer_bytes;
 use crate::{RelayView, WalkConfig};
 
-/// How many walks one sender has in an epoch. Whoever forces retries gets no more looks than this.
+/// How many different walks one sender has in an epoch. Forcing retries shows an adversary no more than these.
 const WALKS_PER_SENDER: u8 = 4;
 /// Draws from the view allowed for finding a relay other than ourselves.
 const MAX_DRAWS: usize = 32;
@@ -25,7 +25,7 @@ pub(crate) struct Walk {
     config: WalkConfig,
     secret: Secret,
     epoch_end: Time,
-    /// Drawn when first needed. With only a few, two sightings would point to their common source.
+    /// The relays that walks go to next, drawn when first needed. With few, two sightings would reveal their source.
     successors: BTreeMap<u8, Id>,
 }
 

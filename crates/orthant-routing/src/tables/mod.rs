@@ -143,7 +143,7 @@ impl<P> Tables<P> {
             return;
         };
         let (smoothed, sample) = (&mut self.records[index].round_trip, sample.as_secs_f32());
-        // Queues and handshakes only ever add time, so a lower sample is believed at once.
+        // A lower sample replaces the average at once, since queues and handshakes only ever add time.
         *smoothed = sample.min(0.875 * *smoothed + 0.125 * sample);
     }
 
@@ -302,7 +302,7 @@ impl<P> Tables<P> {
     fn push(&mut self, id: Id, peer: P) -> Option<usize> {
         let slot = Slot::of(&self.own, &id)?;
         if self.places.len() == self.places.capacity() {
-            // Tables level off, so doubling would waste a third of a large simulation's memory.
+            // Capacity grows by 16, as tables soon stop growing and doubling wastes a third of a simulation's memory.
             self.places.reserve_exact(16);
             self.records.reserve_exact(16);
         }

@@ -128,7 +128,7 @@ impl<P: TablePeer> Tables<P> {
             let record = &self.records[index];
             weights.quality(&self.config.liveness, record.liveness, record.round_trip)
         };
-        // False while either round-trip time is unmeasured.
+        // A quality is NaN while its round-trip time is unmeasured, and then the sitting peer stays.
         quality(challenger) > quality(sitting)
     }
 

@@ -30,7 +30,7 @@ struct Call {
     sealer: Option<Sealer>,
     /// Where requests go. Earlier routes stay open for late replies.
     route: Option<RouteId>,
-    /// Whether a reply has come on it since the last timeout.
+    /// Whether a reply has come on `route` since the last timeout.
     route_works: bool,
     /// The next rung of the retry ladder.
     attempt: u8,
@@ -60,13 +60,13 @@ impl Calls {
             Reach::Quorum => {
                 let view = cx.overlay.view();
                 let mut contacts = view.nearest(&key, VIEW_CANDIDATES);
-                // Our tables lie around our own ID, which whom we ask must not give away.
+                // A private operation leaves out our table peers: they lie near our ID, so asking them would reveal it.
                 let open = routing.via.is_none() && routing.privacy == Privacy::Open;
                 if open || view.len() < HOLDERS {
                     contacts.extend(cx.overlay.nearest_known(&key, HOLDERS));
                     contacts.extend(cx.own.cloned());
                 }
-                // A relay that is cut off must not take itself for the whole network.
+                // A small view may mean that we are cut off, so silent relays count too, or a few would make a quorum.
                 if view.len() < HOLDERS {
                     contacts.extend(view.silent().take(VIEW_CANDIDATES).cloned());
                 }
@@ -120,7 +120,7 @@ impl Calls {
                 sealer.seal_request(&mut cx.env.rng, &request)
             }
         };
-        // What cannot be sent is as good as lost: the roster has it sent again.
+        // A failed send is ignored: the roster times out and sends again, as after a loss.
         if let Some(route) = call.route.or_else(|| self.open_route(cx, who)) {
             let _ = cx.overlay.send_on(cx.env, route, envelope.encode());
         }
@@ -165,7 +165,7 @@ impl Calls {
         if self.roster.standing(who) == Standing::Dropped {
             return None;
         }
-        // An upload belongs to the route that its header took.
+        // Later requests use the route that answered, since a holder ties an upload to its header's route.
         (call.route, call.route_works) = (Some(route), true);
         if self.quorum && !self.roster.was_heard(who) {
             for contact in reply.referrals {

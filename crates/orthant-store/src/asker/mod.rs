@@ -78,7 +78,7 @@ impl Task {
         self.lingering
     }
 
-    /// Whether a lingering put can end. Holders that are late get the entry by replication.
+    /// Whether an acknowledged put can stop waiting for the other holders. Late ones get the entry by replication.
     pub(crate) fn is_spent(&self, now: Time) -> bool {
         self.lingering && {
             let tally = self.calls.roster.tally();

@@ -16,7 +16,7 @@ use crate::{CLOCK_TOLERANCE, Entry, Found, HOLDERS, MAX_KEY_ENTRIES, StoreError}
 
 /// How many holders are heard before a value is believed to be the newest.
 const WITNESSES: usize = 6;
-/// How many windows a holder may mostly fail to send before another is asked.
+/// How many windows of chunks a holder may leave mostly unsent before another is asked for the body.
 const MAX_STRIKES: u8 = 3;
 /// How often a holder may say that what it listed has been replaced since.
 const MAX_RELISTS: u8 = 3;
@@ -24,7 +24,7 @@ const MAX_RELISTS: u8 = 3;
 /// What one holder has told us.
 #[derive(Default)]
 struct Listing {
-    /// Each with the seconds that it has left there.
+    /// The headers that it listed, each with the seconds that the entry has left there.
     entries: Vec<(VerifiedHeader, u32)>,
     cursor: [u8; 32],
     pages: usize,
@@ -36,7 +36,7 @@ struct Listing {
 /// The newest version of one entry.
 struct Newest {
     header: VerifiedHeader,
-    /// The longest that any holder gives it, so that none can hide it by calling it expired.
+    /// The most seconds left that any holder reports, so that one liar cannot make the entry seem expired.
     remaining: u32,
     /// The holders that have it alive.
     sources: Vec<usize>,
@@ -54,7 +54,7 @@ struct Download {
 pub(super) struct Read {
     query: Query,
     listings: BTreeMap<usize, Listing>,
-    /// By signature, so that each is checked once.
+    /// Checked headers by their signatures, so that each is checked once.
     verified: BTreeMap<[u8; 64], VerifiedHeader>,
     bodies: BTreeMap<[u8; 32], Arc<[u8]>>,
     download: Option<Download>,
@@ -79,7 +79,7 @@ impl Read {
     pub(super) fn ask(&self, calls: &Calls, who: usize) -> Ask {
         let mut query = self.query.clone();
         if calls.quorum {
-            // A holder that filtered would hide the version that replaced a matching one.
+            // Criteria are applied here, not at the holders, which would hide a newer version that no longer matches.
             query.criteria.clear();
         }
         let from = self.listings.get(&who).map_or([0; 32], |it| it.cursor);
@@ -219,7 +219,7 @@ impl Read {
         }
     }
 
-    /// Whether enough holders have answered. It takes more to believe that there is nothing.
+    /// Whether enough holders have answered. More are needed to conclude that no entry exists.
     pub(super) fn has_heard_enough(&self, tally: &Tally, quorum: bool) -> bool {
         let found = self.listings.values().any(|it| !it.entries.is_empty());
         if !quorum {
@@ -288,7 +288,7 @@ impl Read {
             }
         }
         let mut newest: Vec<Newest> = by_signer.into_values().collect();
-        // Entries that one holder made up must not crowd out those that many hold.
+        // Entries with the most holders come first, so that those which one holder made up cannot crowd them out.
         newest.sort_by_key(|it| Reverse(it.sources.len()));
         newest.truncate(MAX_KEY_ENTRIES);
         newest.retain(|it| self.query.matches(&it.header));
@@ -306,7 +306,7 @@ impl Read {
         if let Some(sequence) = newest.iter().map(|it| it.header.sequence).max() {
             return StoreError::Expired { sequence };
         }
-        // The few that answer may be those that a hostile relay on the way lets through.
+        // Mostly silence is not "not found": a hostile relay on the route may have chosen which answers pass.
         if tally.silent >= (3 * tally.done).max(HOLDERS) {
             let (answered, needed) = (tally.done, tally.silent / 3 + 1);
             return StoreError::Unreachable { answered, needed };

@@ -12,18 +12,18 @@ use crate::holder::short_id;
 
 /// The most relays that one operation considers.
 pub(super) const MAX_CANDIDATES: usize = 128;
-/// How long an answer is waited for before any holder has shown how long one takes.
+/// How long to wait for an answer until a round trip has been measured.
 const FIRST_PATIENCE: Duration = Duration::from_secs(1);
-/// The bounds of that wait afterwards, when it is three round trips.
+/// After that the wait is three round trips, within these bounds.
 const MIN_PATIENCE: Duration = Duration::from_millis(250);
 const MAX_PATIENCE: Duration = Duration::from_secs(3);
-/// The least silence after which a holder loses its seat; four waits, if that is longer.
+/// A holder loses its seat after this much silence, or after four waits if that is longer.
 const MIN_SILENCE: Duration = Duration::from_secs(2);
-/// As many broken routes in a row count as silence.
+/// A holder counts as silent after this many broken routes in a row.
 const MAX_BREAKS: u8 = 3;
-/// How often one holder can say that it is still at work.
+/// How many replies short of a final answer one holder may send before it is dropped.
 const MAX_STEPS: u8 = 48;
-/// How often the silent are asked anew when no one else is left.
+/// How often the silent candidates are asked again when no other is left.
 const MAX_REVIVALS: u8 = 2;
 
 /// Where one candidate stands.
@@ -31,7 +31,7 @@ const MAX_REVIVALS: u8 = 2;
 pub(super) enum Standing {
     Unasked,
     Waiting,
-    /// It keeps its seat, but the next candidate is asked too.
+    /// Its answer is late. It keeps its seat, but the next candidate is asked too.
     Slow,
     /// It did what was asked.
     Done,
@@ -46,7 +46,7 @@ pub(super) enum Standing {
 struct Candidate {
     /// `None` stands for whoever a route to the key ends at.
     contact: Option<Contact>,
-    /// Known to us without the word of a holder.
+    /// Whether we knew this relay ourselves, and not from a holder's referral.
     firsthand: bool,
     standing: Standing,
     /// Since when it owes an answer.
@@ -82,7 +82,7 @@ impl Tally {
         self.seats / 2 + 1
     }
 
-    /// How many seats include one of every write quorum.
+    /// How many seats a read must hear, so that it shares one with every write quorum.
     pub(super) fn read_quorum(&self) -> usize {
         (self.seats + 1 - self.write_quorum()).max(1)
     }
@@ -175,7 +175,7 @@ impl Roster {
         (candidate.heard, candidate.breaks) = (true, 0);
     }
 
-    /// Restarts the wait for a holder that is getting on, unless it has said so too often.
+    /// Restarts the wait for a holder that made progress, or drops it after [`MAX_STEPS`] and returns false.
     pub(super) fn step(&mut self, now: Time, who: usize) -> bool {
         let candidate = &mut self.candidates[who];
         candidate.steps += 1;
@@ -185,7 +185,7 @@ impl Roster {
         patient
     }
 
-    /// Says whether to ask again at once, on a new route.
+    /// Notes a broken route, and says whether to ask again at once on a new one.
     pub(super) fn route_broke(&mut self, who: usize) -> bool {
         let candidate = &mut self.candidates[who];
         if !matches!(candidate.standing, Waiting | Slow) {
@@ -256,7 +256,7 @@ impl Roster {
                 _ => {}
             }
         }
-        // The more are missing, the more are asked at once, so that few waits reach the living.
+        // More candidates are asked at once as more go missing, so that live holders are found in few timeouts.
         let is_missing = |standing| matches!(standing, Slow | Silent | Dropped);
         let missing = self.candidates.iter().filter(|it| is_missing(it.standing));
         let extra = missing.count().saturating_sub(HOLDERS / 2) / 2;
@@ -290,7 +290,7 @@ impl Roster {
         picked
     }
 
-    /// What a request says that we know, so that referrals name others.
+    /// The short IDs of the relays that we know. A request lists them, so that referrals name others.
     pub(super) fn known(&self) -> Vec<[u8; 4]> {
         let nearest = self.nearest_first.iter();
         let living = nearest.filter(|&&who| self.standing(who) != Silent);

@@ -93,7 +93,7 @@ impl Write {
         calls.roster.set(who, Standing::Refused);
     }
 
-    /// The rival's sequence number, if our own key signed it and it can stand in our way.
+    /// The sequence number of an entry that a holder says conflicts, if it is signed by our key and does conflict.
     fn weigh(&mut self, rival: Header) -> Option<u64> {
         let (rival, ours) = (VerifiedHeader::check(rival)?, self.entry.header());
         if (rival.location, rival.signer) != (ours.location, ours.signer)
@@ -103,7 +103,7 @@ impl Write {
         }
         match self.step {
             Step::Reserve { expected } if rival.sequence > expected => {}
-            // A rival for the reservation that we won is stored nowhere, whatever this holder says.
+            // We won this number's reservation, so a rival with it lost and is stored nowhere: it supersedes nothing.
             Step::Store { reserved: true } if rival.sequence == ours.sequence => {}
             Step::Store { .. } if rival.sequence >= ours.sequence => {
                 self.superseded_by = Some(rival.sequence);

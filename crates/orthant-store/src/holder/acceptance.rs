@@ -8,13 +8,13 @@ use orthant_wire::{Contact, IpPrefix};
 
 use crate::{Acceptance, HOLDERS};
 
-/// How many of the nearest neighbours are taken to be all the live relays that near.
+/// Out to this many nearest neighbours, the neighbourhood set is taken to hold every live relay.
 const SURE_NEIGHBOURS: usize = 16;
 /// The most table peers that one test looks at.
 const MAX_COUNTED: usize = 192;
-/// The most view entries, nearest to us first. The `n` nearer to a key lie among some `16 n` of them.
+/// The most view members read, nearest first. The `n` nearer to a key than we are lie among some `16 n` of them.
 const MAX_LISTED: usize = 512;
-/// A neighbour is offered keys that it is up to so many times too far down the ranks to hold.
+/// A neighbour is offered a key if its estimated rank for it is within this many times the number of copies.
 const OFFER_MARGIN: f64 = 3.0;
 
 /// What a relay sees around itself at one moment.
@@ -48,7 +48,7 @@ impl Surroundings {
     pub(super) fn accepts_put(&self, overlay: &Overlay, key: &Id) -> bool {
         match self.rule {
             Acceptance::Density { .. } => self.is_among(overlay, key, HOLDERS),
-            // Lenient, as the writer may have found nearer relays dead before we do.
+            // The limit is three times `HOLDERS`, since the writer may have found nearer relays dead before we do.
             Acceptance::View => {
                 let peers = overlay.nearest_known(key, MAX_COUNTED);
                 self.are_fewer_nearer(key, &peers, 3 * HOLDERS)
@@ -67,7 +67,7 @@ impl Surroundings {
                 rank <= count as f64 * slack.powi(4)
             }
             Acceptance::View => {
-                let limit = (count as f64 * self.view_entries_per_relay(overlay)).round() as usize;
+                let limit = (count as f64 * self.view_members_per_relay(overlay)).round() as usize;
                 let limit = limit.clamp(1, MAX_COUNTED / 2);
                 self.are_fewer_nearer(key, self.listed(overlay), limit)
             }
@@ -89,8 +89,8 @@ impl Surroundings {
         (self.listed).get_or_init(|| overlay.view().nearest(&self.own, MAX_LISTED))
     }
 
-    /// A view lists relays that have died and lacks new ones. Around us we know the truth.
-    fn view_entries_per_relay(&self, overlay: &Overlay) -> f64 {
+    /// View members for each live relay, measured among our neighbours. A view keeps dead relays and lacks new ones.
+    fn view_members_per_relay(&self, overlay: &Overlay) -> f64 {
         let sure = self.volumes.len().min(SURE_NEIGHBOURS);
         let reach = self.volumes[sure - 1];
         let listed = self.listed(overlay).iter().map(Contact::id);

@@ -125,7 +125,7 @@ fn read_row(env: &Env, value: &[u8]) -> Option<Held> {
         body = Some(Entry::new(header.clone(), bytes.into())?.body().clone());
     }
     reader.finish().ok()?;
-    // The caps hold when the clock has gone back since the row was written.
+    // Each deadline is capped, in case the wall clock has gone back since the row was written.
     let moment = |unix: u64, cap: Duration| {
         env.now + Duration::from_secs(unix.saturating_sub(env.unix_time)).min(cap)
     };

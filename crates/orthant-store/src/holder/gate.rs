@@ -12,7 +12,7 @@ use crate::sealer::Sealer;
 
 /// Requests and key agreements a second through one peer; twice as many may come at once.
 const PEER_RATE: u64 = 1000;
-/// The same through all peers together: about a quarter of a core.
+/// The rate through all peers together: about a quarter of a core.
 const TOTAL_RATE: u64 = 4000;
 /// The most peers whose rates are tracked at once.
 const MAX_PEERS: usize = 1024;

@@ -19,7 +19,7 @@ use crate::{Action, CLOCK_TOLERANCE, Entry};
 const MAX_UPLOADS: usize = 64;
 /// The most places promised at once.
 const MAX_PROMISES: usize = 1024;
-/// One peer has at most one in so many of either.
+/// One peer may hold a quarter of the uploads, and a quarter of the promises.
 const PEER_SHARES: usize = 4;
 /// How long a silent upload, or a promise, is kept.
 const LEASE: Duration = Duration::from_secs(10);
@@ -45,7 +45,7 @@ fn has_room<K: Ord, T>(
 
 struct Promise {
     header: VerifiedHeader,
-    /// Every holder knows the header, so only the one operation that asked may take it back.
+    /// The one-time key of the operation that may release it. The header will not do, as every holder knows that.
     sole_asker: Option<[u8; 32]>,
 }
 
@@ -119,7 +119,7 @@ impl Holder {
         }
     }
 
-    /// The chunks to ask for; none while there is no room, which has the writer ask again.
+    /// Returns the chunks to ask for. With no room for the upload it returns none, and the writer asks again.
     fn begin_upload(&mut self, now: Time, back: ReturnRoute, header: VerifiedHeader) -> u64 {
         let uploads = &mut self.pending.uploads;
         let begun = uploads.remove(&back).map(|lease| lease.value);
@@ -156,7 +156,7 @@ impl Holder {
         }
     }
 
-    /// Stores an entry whose body is here; `None` is one whose body was not the signed one.
+    /// Stores an entry whose body has arrived. `None` means that the body was not the signed one.
     fn commit(&mut self, env: &mut Env, overlay: &mut Overlay, asker: Asker, entry: Option<Entry>) {
         let Some(entry) = entry else {
             return asker.answer(env, overlay, Answer::Refused(Refusal::Invalid));

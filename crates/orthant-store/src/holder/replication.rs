@@ -16,7 +16,7 @@ use super::shelf::{Place, slot};
 use crate::entry::version;
 use crate::{Found, MAX_SPREAD, Policy};
 
-/// How long news waits: for more of it, and for its writer to reach the other holders.
+/// How long an offer of new entries is delayed, to gather more and let their writers reach the other holders.
 const NEWS_DELAY: Duration = Duration::from_millis(500);
 /// The most locations waiting to be offered as news. Idle offers carry the rest.
 const MAX_NEWS: usize = 4096;
@@ -79,7 +79,7 @@ impl Holder {
         self.look_around_soon(now);
     }
 
-    /// Has any new neighbours offered everything shortly.
+    /// Schedules an offer, so that new neighbours soon hear of everything that we hold.
     pub(crate) fn look_around_soon(&mut self, now: Time) {
         if !self.shelf.is_empty() {
             self.replication.next_news.get_or_insert(now + NEWS_DELAY);
@@ -110,7 +110,7 @@ impl Holder {
         let state = &mut self.replication;
         if state.next_idle <= env.now {
             state.next_idle = env.now + interval;
-            // Each relay starts its round elsewhere, or all would turn to the same neighbour.
+            // The first round starts after our own ID, or all relays would turn to the same neighbour.
             let last = state.turn.unwrap_or(self.id);
             let next = neighbours.iter().find(|it| it.id() > last);
             if let Some(neighbour) = next.or(neighbours.first()) {
@@ -138,7 +138,7 @@ impl Holder {
         neighbours
     }
 
-    /// Sends each neighbour a cell of what was just written, and a new one a cell of all else.
+    /// Offers each neighbour one cell of what was just written, and a new neighbour one cell of the rest too.
     fn offer_news(
         &mut self,
         env: &mut Env,
@@ -208,7 +208,7 @@ impl Holder {
             let to = Peer::Relay(neighbour.clone());
             return self.replication.outbox.push_back((to, offer));
         }
-        // The plain next hop would be the neighbour itself, who would know the sender.
+        // The first hop is drawn at random: the usual one would be the neighbour, who would then know the sender.
         let via = neighbours(overlay).choose(&mut env.rng).cloned();
         let spec = RouteSpec {
             target: neighbour.id(),
@@ -282,7 +282,7 @@ impl Holder {
             {
                 return;
             }
-            // What we hold is kept current even if nearer relays have joined since.
+            // A location that we already hold is pulled even if nearer relays have joined since, to keep it current.
             let count = spread_copies(&summary, self.config.copies);
             if place.is_some()
                 || (self.shelf.has_room_for(peer) && around.is_among(overlay, &location.key, count))

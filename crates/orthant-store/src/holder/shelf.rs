@@ -16,13 +16,13 @@ use crate::{CLOCK_TOLERANCE, Entry, MAX_KEY_ENTRIES};
 
 /// The most bytes under one key.
 const KEY_QUOTA: usize = 1 << 20;
-/// What one peer hands us takes at most one in so many bytes of the quota.
+/// The entries that came through one peer may fill a quarter of the quota.
 const PEER_SHARES: usize = 4;
 /// What an entry is charged for its header and its place in the tables.
 const ENTRY_OVERHEAD: usize = 640;
 /// What an attribute is charged beside its text.
 const ATTRIBUTE_OVERHEAD: usize = 96;
-/// How long a header outlasts its entry: until no tolerated clock would take the entry back.
+/// How long a header is kept after its entry expires: until a replay of the entry would fail the clock check.
 pub(super) const AFTERLIFE: Duration = CLOCK_TOLERANCE.saturating_mul(3);
 
 /// One signer's place at one location.
@@ -68,9 +68,9 @@ fn header_cost(header: &Header) -> usize {
 pub(super) struct Place {
     /// Ordered by signer.
     pub(super) entries: Vec<Held>,
-    /// Halved at every sweep, so about twice the reads between two.
+    /// Recent reads. Each sweep halves the count, so it is about twice the reads between two sweeps.
     pub(super) reads: u32,
-    /// The spread factor under which it last came here.
+    /// The spread factor of the last offer that brought it here.
     pub(super) spread: u8,
     /// The last digest, and when the first of its entries expires.
     digest: Cell<Option<([u8; 8], Time)>>,
@@ -201,7 +201,7 @@ impl Shelf {
     /// Stores an entry that was admitted and is newer than the one held.
     pub(super) fn insert(&mut self, entry: &Entry, expires: Time, peer: Option<PeerKey>) {
         let slot = slot(entry.header());
-        // A short-lived version must go on barring the long-lived one that it replaced.
+        // The header is kept as long as the one that it replaces, or that older version could be replayed.
         let barred_until = self.get(&slot).map_or(Time::ZERO, |held| held.forgotten);
         self.restore(Held {
             header: entry.verified_header().clone(),

@@ -20,7 +20,7 @@ pub enum Command {
     Tunnel(Vec<u8>),
     /// Owner: be a gateway for me.
     Listen,
-    /// Relay: I am, for whoever shows this token.
+    /// Relay: I am now a gateway, for whoever shows this token.
     Listening(Token),
     /// Either, after [`Listen`](Self::Listen): a datagram of one visitor.
     Flow(FlowId, Vec<u8>),

@@ -67,7 +67,7 @@ pub enum CircuitMessage {
     ToGateway(FlowId, Token, Vec<u8>),
     /// A service's datagram, from its gateway to a visitor's last relay.
     FromGateway(FlowId, Vec<u8>),
-    /// The gateway knows no such token, or no longer.
+    /// The gateway does not know the token, or the service's circuit has ended.
     GatewayGone(FlowId),
 }
 

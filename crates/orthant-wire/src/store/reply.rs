@@ -26,13 +26,13 @@ pub enum Answer {
     Chunk(Chunk),
     /// The body with this hash is not held, or no longer.
     Gone([u8; 32]),
-    /// Send these chunks. None means that the entry is on its way to the disk.
+    /// Send the chunks in this bit set. An empty set means: ask again.
     Need(u64),
     /// The entry is stored.
     Stored,
     /// The place is promised.
     Reserved,
-    /// This entry, held or promised, stands in the way.
+    /// This entry, held or promised, conflicts with the write.
     Conflict(Header),
     /// The entry's time of issue is too far from this, the holder's clock.
     Clock(u64),

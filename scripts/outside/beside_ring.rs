@@ -13,6 +13,7 @@ async fn main() -> orthant::Result<()> {
     assert!(CryptoProvider::get_default().is_none());
 
     // This installs `ring` as the default, or panics if the features name two providers.
+    #[allow(deprecated)]
     ClientConfig::builder()
         .with_root_certificates(RootCertStore::empty())
         .with_no_client_auth();

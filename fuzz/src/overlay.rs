@@ -165,7 +165,11 @@ impl Applications {
                     .extend(sent.ok().filter(|_| acknowledge).map(|id| (node, id)));
             }
             2 => {
-                let (kind, attempt) = (orthant_node::RouteKind::Overlay(privacy), draw.byte() % 8);
+                let kind = match privacy {
+                    Privacy::Open => orthant_node::RouteKind::Open,
+                    Privacy::Anonymous => orthant_node::RouteKind::Anonymous,
+                };
+                let attempt = draw.byte() % 8;
                 let opened = net.call(node, |stack, env| {
                     let channel = stack.open_route(env, kind, target, exact, attempt).ok()?;
                     stack.send(env, channel, draw.bytes(MAX_PAYLOAD));

@@ -99,6 +99,11 @@ impl Links {
         self.events.pop_front()
     }
 
+    /// Whether [`Self::poll_event`] has anything.
+    pub fn has_events(&self) -> bool {
+        !self.events.is_empty()
+    }
+
     /// When to call [`Self::handle_timeout`].
     pub fn poll_timeout(&self) -> Option<Time> {
         let link = self.table.next_timer().map(|(at, _)| at);

@@ -1,4 +1,4 @@
-//! Channels: the unreliable two-way paths that sessions run over, whatever the route.
+//! Channels: the unreliable two-way carriers that sessions run over, whatever the route.
 
 use orthant_onion::{PathError, Purpose, Visitor};
 use orthant_overlay::{Privacy, ReturnRoute, RouteError, RouteId, RouteSpec, SESSION_PORT};
@@ -6,9 +6,12 @@ use orthant_routing::{Env, Id};
 use orthant_wire::circuit::Gateway;
 use orthant_wire::{Peer, TunnelId};
 
-use crate::Stack;
+use crate::{RouteKind, Stack};
 
-/// One end of a path between a caller and whoever answers.
+/// The most tunnels that calls hold at once. Further calls wait their turn.
+pub(crate) const MAX_CALL_TUNNELS: usize = 400;
+
+/// One end of a channel between a caller and whoever answers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Channel {
     /// Ours to a relay.
@@ -21,13 +24,15 @@ pub enum Channel {
     Visitor(Visitor),
 }
 
-/// How a channel reaches a relay.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RouteKind {
-    /// Over the overlay alone.
-    Overlay(Privacy),
-    /// Through a circuit of its own, whose last relay routes it on.
-    Onion,
+impl RouteKind {
+    /// What relays on the overlay may learn. A circuit's last relay stands as the sender, so the
+    /// anonymous route would add nothing to it.
+    pub(crate) fn privacy(self) -> Privacy {
+        match self {
+            Self::Onion | Self::Open => Privacy::Open,
+            Self::Anonymous => Privacy::Anonymous,
+        }
+    }
 }
 
 /// Why a channel could not be opened.
@@ -42,6 +47,16 @@ pub enum ChannelError {
 }
 
 impl Stack {
+    /// Whether a call may open one more tunnel. The rest are kept for our services' gateways.
+    pub(crate) fn has_room_for_tunnel(&self) -> bool {
+        self.onion.tunnels() < MAX_CALL_TUNNELS
+    }
+
+    /// Whether so many tunnels are open that none should go to a rival channel or an unused session.
+    pub(crate) fn is_crowded(&self) -> bool {
+        self.onion.tunnels() >= MAX_CALL_TUNNELS / 2
+    }
+
     /// Opens a channel to the relay at `target` or, unless `exact`, nearest to it.
     pub fn open_route(
         &mut self,
@@ -51,19 +66,15 @@ impl Stack {
         exact: bool,
         attempt: u8,
     ) -> Result<Channel, ChannelError> {
-        let (privacy, tunnel) = match kind {
-            RouteKind::Overlay(privacy) => (privacy, None),
-            // The last relay stands as the sender, so a walk would add nothing.
-            RouteKind::Onion => (
-                Privacy::Open,
-                Some(self.onion.open_tunnel(env.now, Purpose::Overlay)?),
-            ),
+        let tunnel = match kind {
+            RouteKind::Onion => Some(self.onion.open_tunnel(env.now, Purpose::Overlay)?),
+            RouteKind::Anonymous | RouteKind::Open => None,
         };
         let spec = RouteSpec {
             target,
             exact,
             port: SESSION_PORT,
-            privacy,
+            privacy: kind.privacy(),
             attempt,
             via: tunnel.map(Peer::Tunnel),
         };

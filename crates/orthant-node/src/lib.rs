@@ -1,21 +1,32 @@
-//! Every Orthant layer joined into one state machine.
+//! The whole Orthant protocol, as one state machine that does no I/O.
 //!
-//! [`Stack`] speaks typed messages to peers, and is what the simulator drives. [`Machine`] adds the
-//! links and speaks datagrams, and is what a real node drives. [`envelope`] protects what a session
-//! sends over a [`Channel`].
+//! [`Node`] takes [`Command`]s and datagrams, and gives datagrams, [`NodeEvent`]s and its next deadline.
+//! Real nodes, the test kit, the simulator and the fuzzers all drive it. [`Stack`] is the part of it
+//! between links and sessions, for simulations too large for ciphers.
 //!
 //! Internal to Orthant: only the `orthant` crate has a stable API.
 
 #![forbid(unsafe_code)]
 
 mod channel;
-pub mod envelope;
-mod machine;
+mod command;
+mod error;
+mod health;
+mod node;
+mod saved;
+mod session;
 mod stack;
-pub mod tls;
+mod task;
+mod tls;
 mod view;
 
-pub use channel::{Channel, ChannelError, RouteKind};
-pub use machine::Machine;
+pub use channel::{Channel, ChannelError};
+pub use command::{Answer, Change, Command, Draft, Options, RouteKind, Target};
+pub use error::{Error, ErrorKind, Result};
+pub use health::HealthChange;
+pub use node::{Node, NodeConfig, NodeEvent, Wake};
+pub use saved::{MAX_SAVED_PEERS, Saved};
+pub use session::{ListenerId, MAX_STREAMS, Reset, StreamId, envelope};
 pub use stack::{Event, Outgoing, Stack, StackConfig};
+pub use task::CallId;
 pub use view::ViewAsRelays;

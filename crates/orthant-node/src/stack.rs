@@ -50,14 +50,14 @@ pub struct Outgoing {
     pub queue: u64,
 }
 
-/// Something for the application.
+/// Something for the layers above.
 pub enum Event {
     /// A session's datagram arrived.
     Datagram(Channel, Vec<u8>),
     /// A channel of ours broke, and is closed.
     ChannelLost(Channel),
     /// A tunnel got its circuit, or lost it.
-    TunnelChanged,
+    TunnelChanged(TunnelId),
     /// A service's descriptor is out of date.
     GatewaysChanged(HostId),
     /// The guards should be saved.
@@ -283,13 +283,13 @@ impl Stack {
                 if let Some(refresh) = &self.refresh {
                     refresh.tunnel_ready(env, &mut self.overlay, tunnel);
                 }
-                Event::TunnelChanged
+                Event::TunnelChanged(tunnel)
             }
             OnionEvent::TunnelLost(tunnel) => {
                 self.peer_gone(env, &Peer::Tunnel(tunnel));
                 self.events
                     .push_back(Event::ChannelLost(Channel::Visit(tunnel)));
-                Event::TunnelChanged
+                Event::TunnelChanged(tunnel)
             }
             OnionEvent::GatewaysChanged(host) => Event::GatewaysChanged(host),
             OnionEvent::GuardsChanged => {

@@ -20,6 +20,7 @@ mod relay;
 mod tests;
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use orthant_crypto::{Identity, NetworkParams};
 use orthant_routing::{Env, Id, Random, Time};
@@ -325,6 +326,21 @@ impl Onion {
     /// A tunnel's circuit ID at its guard, and its relays, once it has a circuit.
     pub fn circuit_of(&self, tunnel: TunnelId) -> Option<(CircuitId, &[Contact])> {
         self.owner.circuit_of(tunnel)
+    }
+
+    /// How long the last hop of a tunnel's circuit took to answer, once there is a circuit.
+    pub fn round_trip(&self, tunnel: TunnelId) -> Option<Duration> {
+        self.owner.round_trip(tunnel)
+    }
+
+    /// How many tunnels are open.
+    pub fn tunnels(&self) -> usize {
+        self.owner.tunnels()
+    }
+
+    /// The services that this node hosts.
+    pub fn hosts(&self) -> impl Iterator<Item = HostId> {
+        self.hosts.keys().copied()
     }
 
     /// What this relay knows of the circuits that it carries.

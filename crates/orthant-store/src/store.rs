@@ -92,12 +92,17 @@ impl Store {
         routing: Routing,
         reach: Reach,
     ) -> OperationId {
-        if self.running.len() < MAX_OPERATIONS {
+        if self.has_room() {
             return self.launch(env, overlay, operation, (routing, reach), None);
         }
         let (id, result) = (self.next_id(), Err(StoreError::Busy));
         self.events.push_back(StoreEvent::Done { id, result });
         id
+    }
+
+    /// Whether one more operation may start.
+    pub fn has_room(&self) -> bool {
+        self.running.len() < MAX_OPERATIONS
     }
 
     /// Ends an operation with no event. A put may take effect all the same.

@@ -1,4 +1,4 @@
-//! The envelope that carries a session from end to end over one path.
+//! The envelope that carries a session from end to end over one channel.
 
 use crate::{Codec, MAX_PAYLOAD, Reader, WireError, Writer};
 
@@ -68,10 +68,10 @@ impl Codec for Header {
     }
 }
 
-/// The caller's first words on a path.
+/// The caller's first words on a channel.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Hello {
-    /// The session that the path is for.
+    /// The session that the channel is for.
     pub session: SessionName,
     /// Whether the session must exist already.
     pub resume: bool,
@@ -99,7 +99,7 @@ impl Codec for Hello {
 /// The answer to a hello.
 #[derive(Clone, PartialEq, Eq)]
 pub enum Welcome {
-    /// The path now belongs to this session, with the holder of this Ed25519 key.
+    /// The channel now belongs to this session, with the holder of this Ed25519 key.
     Accepted(SessionName, [u8; 32]),
     /// The session to resume is not known here.
     Unknown,
@@ -129,6 +129,45 @@ impl Codec for Welcome {
             1 if blank => Ok(Self::Unknown),
             2 if blank => Ok(Self::Refused),
             _ => Err(WireError::Invalid { field: "verdict" }),
+        }
+    }
+}
+
+/// The length of every [`Report`].
+pub const REPORT_LEN: usize = 13;
+
+/// What each end of a session tells the other of its reading, so that unread streams stop no others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Report {
+    /// The sender buffers at most this many bytes for all streams.
+    Window(u32),
+    /// The sender wants to hear each time that this many more bytes have been read.
+    Step(u32),
+    /// The sender's application has read this many more bytes of the stream with this index.
+    Read(u64, u32),
+    /// The sender holds nothing of the stream with this index, and will hold no more.
+    Done(u64),
+}
+
+impl Codec for Report {
+    fn write(&self, writer: &mut Writer) {
+        let (kind, stream, bytes) = match *self {
+            Self::Window(bytes) => (1, 0, bytes),
+            Self::Step(bytes) => (2, 0, bytes),
+            Self::Read(stream, bytes) => (3, stream, bytes),
+            Self::Done(stream) => (4, stream, 0),
+        };
+        writer.u8(kind).u64(stream).u32(bytes);
+    }
+
+    fn read(reader: &mut Reader<'_>) -> Result<Self, WireError> {
+        let kind = reader.u8("report kind")?;
+        match (kind, reader.u64("stream")?, reader.u32("bytes")?) {
+            (1, 0, bytes) => Ok(Self::Window(bytes)),
+            (2, 0, bytes) => Ok(Self::Step(bytes)),
+            (3, stream, bytes) => Ok(Self::Read(stream, bytes)),
+            (4, stream, 0) => Ok(Self::Done(stream)),
+            _ => Err(WireError::Invalid { field: "report" }),
         }
     }
 }

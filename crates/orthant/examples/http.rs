@@ -7,8 +7,8 @@
 use std::convert::Infallible;
 use std::error::Error;
 
-use bytes::Bytes;
 use http_body_util::{BodyExt, Empty, Full};
+use hyper::body::Bytes;
 use hyper::body::Incoming;
 use hyper::service::service_fn;
 use hyper::{Request, Response, client, server};

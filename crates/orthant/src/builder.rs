@@ -4,19 +4,17 @@ use std::net::{SocketAddr, UdpSocket};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use orthant_link::LinkConfig;
-use orthant_node::{Machine, StackConfig};
+use orthant_link::{Families, LinkConfig};
+use orthant_node::{Command, NodeConfig, StackConfig};
 use orthant_routing::{Env, Profile, RoutingConfig, Time};
 use orthant_wire::is_dialable;
-use tokio::time::{Instant, timeout};
 
-use crate::files::{StateDir, os_random};
-use crate::operation::{SILENCE, network_unreachable};
-use crate::persist::{self, Remembered, blocking};
-use crate::shared::{Shared, State, unix_time};
+use crate::driver::{Driver, State, blocking};
+use crate::files::{Database, StateDir, os_random, unix_time};
 use crate::socket::Socket;
-use crate::status::UNREACHABLE;
-use crate::{Config, Error, ErrorKind, Network, NextHop, Node, Result, Route, driver};
+use crate::{
+    Config, Error, ErrorKind, Network, NextHop, Node, PublicKey, Result, Route, persist, records,
+};
 
 /// The description of a node, from [`Node::builder`].
 ///
@@ -76,42 +74,9 @@ impl Builder {
     /// Under the default timeout it gives up after 8 s if no relay answers at all. A relay that others
     /// cannot reach fails too; one from [`spawn`](Self::spawn) keeps checking.
     pub async fn start(self) -> Result<Node> {
-        let patience = self.config.timeout;
-        let silence = if patience == Config::default().timeout {
-            SILENCE
-        } else {
-            patience
-        };
         let node = self.spawn().await?;
-        let since = Instant::now();
-        let joined = node.shared().until(|state| {
-            let given_up = since.elapsed() >= silence && state.is_silent_since(since);
-            if state.is_ready() {
-                Some(Ok(()))
-            } else if state.is_unreachable() {
-                Some(Err(Error::new(ErrorKind::NetworkUnreachable, UNREACHABLE)))
-            } else {
-                given_up.then(|| Err(network_unreachable()))
-            }
-        });
-        match timeout(patience, joined).await {
-            Ok(outcome) => outcome?.map(|()| node),
-            _ if node.shared().look(|state| state.is_silent_since(since))? => {
-                Err(network_unreachable())
-            }
-            _ => {
-                let lacks = node
-                    .status()
-                    .waiting_for
-                    .unwrap_or_else(|| "it to settle".into());
-                Err(Error::new(
-                    ErrorKind::Timeout,
-                    format!(
-                        "timed out after {patience:?} while joining the network, waiting for {lacks}"
-                    ),
-                ))
-            }
-        }
+        node.call(Command::Join(0)).await?;
+        Ok(node)
     }
 
     /// Starts the node and returns at once. It keeps trying to join; see [`Node::ready`] and [`Node::status`].
@@ -141,96 +106,69 @@ impl Builder {
         if let Some(advertised) = &advertised {
             socket.send_from(advertised);
         }
-        let (params, loaded) = (network.params().clone(), folder.clone());
-        let load = move || {
-            let relay = advertised.map(|addresses| {
-                let identity = match &loaded {
-                    Some(folder) => folder.node_key(&params)?,
-                    None => Arc::new(params.generate_identity(&mut os_random())),
-                };
-                let contact =
-                    persist::own_contact(loaded.as_deref(), &params, &identity, addresses)?;
-                Ok::<_, Error>((identity, contact))
-            });
-            Ok((
-                relay.transpose()?,
-                loaded.as_deref().map(Remembered::load).unwrap_or_default(),
-            ))
+        let (families, needs_thread) = (socket.families(), listen.is_some() || folder.is_some());
+        let (joined, settings, kept) = (network.clone(), config.clone(), folder.clone());
+        let prepare = move || prepare(&joined, &settings, kept.as_deref(), advertised, families);
+        let (node, env, database) = match needs_thread {
+            true => blocking(prepare).await?,
+            false => prepare()?,
         };
-        let (relay, remembered) = if listen.is_some() || folder.is_some() {
-            blocking(load).await?
-        } else {
-            load()?
-        };
-
-        let mut env = Env {
-            now: Time::ZERO,
-            unix_time: unix_time(),
-            rng: os_random(),
-        };
-        let mut links = LinkConfig::new(network.params().clone());
-        (links.relay, links.bandwidth, links.families) =
-            (relay.clone(), config.bandwidth, socket.families());
-        links.announce = false;
-        let mut stack = stack_config(&config);
-        let keeps_records = relay.is_some() && folder.is_some();
-        stack.store.durable = keeps_records;
-        (stack.onion.ipv4, stack.onion.ipv6) = (links.families.v4, links.families.v6);
-        let mut state = State::new(
-            Machine::new(&mut env, stack, links),
-            env,
-            socket,
-            folder.clone(),
-        );
-        if let Some((identity, _)) = &relay {
-            state.sessions.add_listener(None, identity.clone(), None);
+        let own = node
+            .stack()
+            .overlay
+            .membership()
+            .map(|it| it.own().body().key);
+        let (has_folder, has_database) = (folder.is_some(), database.is_some());
+        let mut state = State::new(node, env, socket);
+        (state.state_dir, state.database) = (folder, database);
+        let driver = Driver::start(state);
+        if has_folder {
+            driver.spawn(persist::keep_saving(driver.clone()));
         }
-        let shared = Shared::new(state, network, config);
-        let node = Node::new(
-            shared.clone(),
-            local_addr,
-            relay.map(|(_, contact)| contact),
-        );
-        if keeps_records {
-            crate::records::attach(&shared).await?;
+        if has_database {
+            driver.spawn(records::keep_writing(driver.clone()));
         }
-        shared.with(|state| join(state, &shared, remembered))?;
-        shared.spawn(driver::run(shared.clone()));
-        if listen.is_none() && shared.config.route == Route::Onion {
-            shared.spawn(build_ahead(shared.clone()));
-        }
-        if folder.is_some() {
-            shared.spawn(persist::keep_saving(shared.clone()));
-        }
-        Ok(node)
+        let own = own.map(|key| PublicKey(orthant_crypto::PublicKey(key)));
+        Ok(Node::new(driver, network, &config, local_addr, own))
     }
 }
 
-fn join(state: &mut State, shared: &Shared, remembered: Remembered) {
-    let stack = &mut state.machine.stack;
-    if let Some(Err(error)) = remembered
-        .guards
-        .map(|stored| stack.onion.restore_guards(&stored))
-    {
-        tracing::warn!("the stored guards are damaged, so new ones will be chosen: {error}");
+/// Makes the state machine: a relay's if it has `advertised` addresses. It may read the disk or solve a puzzle.
+fn prepare(
+    network: &Network,
+    config: &Config,
+    folder: Option<&StateDir>,
+    advertised: Option<Vec<SocketAddr>>,
+    families: Families,
+) -> Result<(orthant_node::Node, Env, Option<Arc<Database>>)> {
+    let mut env = Env {
+        now: Time::ZERO,
+        unix_time: unix_time(),
+        rng: os_random(),
+    };
+    let (params, is_relay) = (network.params(), advertised.is_some());
+    let mut links = LinkConfig::new(params.clone());
+    (links.bandwidth, links.families) = (config.bandwidth, families);
+    if let Some(addresses) = advertised {
+        let identity = match folder {
+            Some(folder) => folder.node_key(params)?,
+            None => Arc::new(params.generate_identity(&mut os_random())),
+        };
+        let contact = persist::own_contact(folder, params, &identity, addresses)?;
+        links.relay = Some((identity, contact));
     }
-    let guards = stack.onion.all_guards();
-    stack.overlay.set_guards(guards.clone());
-    stack.overlay.remember(
-        &mut state.env,
-        guards.into_iter().chain(remembered.peers).collect(),
-    );
-    stack
-        .overlay
-        .join(&mut state.env, shared.network.contacts().to_vec());
-}
-
-/// Guards are drawn from the first view, so not before it is whole.
-async fn build_ahead(shared: Arc<Shared>) {
-    let _ = shared
-        .until(|state| state.machine.stack.overlay.is_ready().then_some(()))
-        .await;
-    let _ = shared.with(|state| state.machine.stack.onion.build_ahead(state.env.now));
+    let (mut stack, record_folder) = (stack_config(config), folder.filter(|_| is_relay));
+    stack.store.durable = record_folder.is_some();
+    let config = NodeConfig {
+        links,
+        stack,
+        bootstrap: network.contacts().to_vec(),
+        saved: folder.map(persist::load),
+        builds_ahead: !is_relay && config.route == Route::Onion,
+    };
+    let mut node = orthant_node::Node::new(&mut env, config);
+    let database = record_folder.map(|folder| records::load(folder, &env, &mut node));
+    Ok((node, env, database.transpose()?))
 }
 
 fn stack_config(config: &Config) -> StackConfig {
@@ -258,9 +196,10 @@ fn bind(listen: Option<SocketAddr>) -> Result<Socket> {
                 ErrorKind::Io,
                 format!("cannot listen on UDP {address}: {error}"),
             )
+            .because(error)
         }),
         None => Socket::bind_any().map_err(|error| {
-            Error::new(ErrorKind::Io, format!("cannot open a UDP socket: {error}"))
+            Error::new(ErrorKind::Io, format!("cannot open a UDP socket: {error}")).because(error)
         }),
     }
 }

@@ -1,5 +1,7 @@
 //! The one error type.
 
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
 use std::{fmt, io};
 
 /// A result whose error is Orthant's.
@@ -47,22 +49,65 @@ pub enum ErrorKind {
     Conflict,
     /// This machine's clock is too far from the network's.
     Clock,
-    /// The node was shut down.
+    /// The node was shut down, or its last handle was dropped.
     Stopped,
+    /// This node is at one of its own limits, which the message names.
+    LimitReached,
 }
 
 /// A failure, with one line for people that names the cause and holds no key, payload or peer.
+///
+/// Its [`source`](std::error::Error::source) is the error beneath, such as an [`io::Error`].
 #[derive(Clone, Debug)]
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    source: Option<Arc<Source>>,
 }
+
+/// An error is only ever read, so one that crosses a panic is as good as before.
+type Source = AssertUnwindSafe<Arc<dyn std::error::Error + Send + Sync>>;
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
         Self {
             kind,
             message: message.into(),
+            source: None,
+        }
+    }
+
+    pub(crate) fn because(self, cause: impl std::error::Error + Send + Sync + 'static) -> Self {
+        let source = Some(Arc::new(AssertUnwindSafe(Arc::new(cause) as _)));
+        Self { source, ..self }
+    }
+
+    /// Not `From`, which would put an inner crate's type into the public API.
+    pub(crate) fn from_node(error: impl Into<orthant_node::Error>) -> Self {
+        use orthant_node::ErrorKind as Inner;
+        let error = error.into();
+        let kind = match error.kind {
+            Inner::InvalidInput => ErrorKind::InvalidInput,
+            Inner::InvalidTarget => ErrorKind::InvalidTarget,
+            Inner::NetworkUnreachable => ErrorKind::NetworkUnreachable,
+            Inner::TooFewRelays => ErrorKind::TooFewRelays,
+            Inner::Offline => ErrorKind::Offline,
+            Inner::Unauthorised => ErrorKind::Unauthorised,
+            Inner::Refused => ErrorKind::Refused,
+            Inner::ConnectionLost | Inner::BrokenPipe => ErrorKind::ConnectionLost,
+            Inner::Timeout => ErrorKind::Timeout,
+            Inner::TooLarge => ErrorKind::TooLarge,
+            Inner::NotFound => ErrorKind::NotFound,
+            Inner::Expired => ErrorKind::Expired,
+            Inner::Deleted => ErrorKind::Deleted,
+            Inner::Conflict => ErrorKind::Conflict,
+            Inner::Clock => ErrorKind::Clock,
+            Inner::LimitReached => ErrorKind::LimitReached,
+        };
+        Self {
+            kind,
+            message: error.message,
+            source: error.source.map(AssertUnwindSafe).map(Arc::new),
         }
     }
 
@@ -78,7 +123,11 @@ impl fmt::Display for Error {
     }
 }
 
-impl std::error::Error for Error {}
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        Some(&*self.source.as_ref()?.0)
+    }
+}
 
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
@@ -106,6 +155,6 @@ impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
         error
             .downcast()
-            .unwrap_or_else(|other| Self::new(ErrorKind::Io, other.to_string()))
+            .unwrap_or_else(|other| Self::new(ErrorKind::Io, other.to_string()).because(other))
     }
 }

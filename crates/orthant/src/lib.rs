@@ -35,37 +35,33 @@
 #![forbid(unsafe_code)]
 
 mod builder;
-mod descriptors;
-mod dial;
 mod driver;
 mod error;
 mod files;
 mod lookup;
+mod message;
 mod messages;
 mod node;
-mod operation;
 mod persist;
 mod processors;
-mod publish;
 mod records;
 mod request;
-#[cfg(test)]
-mod scenarios;
 mod service;
-mod session;
-mod shared;
 mod socket;
 mod status;
 mod stream;
 mod target;
 mod testnet;
+#[cfg(test)]
+mod tests;
 mod trace;
 
 pub use builder::Builder;
 pub use error::{Error, ErrorKind, Result};
 pub use files::public::*;
 pub use lookup::SearchOptions;
-pub use messages::{Forwarding, Forwards, Inbox, Message, Port};
+pub use message::Message;
+pub use messages::{Forwarding, Forwards, Inbox, Port};
 pub use node::Node;
 pub use processors::{AllowList, Processor, SharedKey, Signatures, Verdict};
 pub use records::{Record, RecordAccess, RecordAction, RecordAddress, RecordWriter};

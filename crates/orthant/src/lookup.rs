@@ -1,22 +1,15 @@
-//! Finding the relays nearest to a key by asking around.
+//! Finding the relays nearest to a key.
 
-use std::collections::HashMap;
-
-use orthant_overlay::OverlayEvent;
-use orthant_overlay::membership::{MembershipEvent, Queries, QueryId, QueryOptions};
+use orthant_node::{Answer, Command, Target as TargetKind};
+use orthant_overlay::membership::QueryOptions;
 use orthant_routing::Profile;
-use orthant_wire::Contact;
-use tokio::sync::oneshot;
 
-use crate::operation::network_unreachable;
-use crate::shared::stopped;
-use crate::target::TargetKind;
+use crate::driver::wrong_answer;
 use crate::{Error, ErrorKind, Node, PublicKey, Result, Target};
 
-/// The most lookups and searches at once, which leaves room for the node's own join.
-const MAX_RUNNING: usize = Queries::MAX_RUNNING - 1;
-
 /// How a lookup or search runs. See [`Node::search_with`].
+///
+/// Only the open route asks relays, so on the others only [`ignore_exact`](Self::ignore_exact) has an effect.
 ///
 /// ```
 /// // Harder for hostile relays to mislead, at three times the traffic.
@@ -107,25 +100,13 @@ impl SearchOptions {
     }
 }
 
-/// The queries that are running. One whose caller has gone still runs to its end, and counts until then.
-#[derive(Default)]
-pub(crate) struct Lookups(HashMap<QueryId, oneshot::Sender<Vec<Contact>>>);
-
-impl Lookups {
-    pub(crate) fn handle(&mut self, event: &OverlayEvent) {
-        if let OverlayEvent::Membership(MembershipEvent::QueryDone { id, nearest, .. }) = event
-            && let Some(waiter) = self.0.remove(id)
-        {
-            let _ = waiter.send(nearest.clone());
-        }
-    }
-}
-
 impl Node {
     /// Finds the living relay nearest to a `key:` or `node:` target. It may be this node.
     ///
-    /// **This is not anonymous, whatever the handle's route.** The node asks relays directly, so
-    /// each of them learns its IP address and the target.
+    /// On the [open route](crate::Route::Open) the node asks relays directly, so **each of them learns
+    /// its IP address and the target**. On the other routes it takes the nearest relays that it knows
+    /// of, and checks along that route that they live. A client may then miss one that joined in the
+    /// last 20 minutes. In a network too small for a circuit, the onion route checks nothing.
     ///
     /// ```
     /// # #[tokio::main] async fn main() -> orthant::Result<()> {
@@ -142,7 +123,7 @@ impl Node {
         self.lookup_with(target, SearchOptions::default()).await
     }
 
-    /// A [`lookup`](Self::lookup) with other parameters. It reveals the caller likewise.
+    /// A [`lookup`](Self::lookup) with other parameters.
     pub async fn lookup_with(&self, target: &Target, options: SearchOptions) -> Result<PublicKey> {
         let found = self
             .query(
@@ -159,14 +140,13 @@ impl Node {
     /// Finds the `count` living relays nearest to a `key:` or `node:` target, nearest first: 1 to
     /// 32, or fewer if the network has no more. This node may be among them.
     ///
-    /// **This is not anonymous, whatever the handle's route.** The node asks relays directly, so
-    /// each of them learns its IP address and the target.
+    /// It shows as much as a [`lookup`](Self::lookup) does.
     pub async fn search(&self, target: &Target, count: usize) -> Result<Vec<PublicKey>> {
         self.search_with(target, count, SearchOptions::default())
             .await
     }
 
-    /// A [`search`](Self::search) with other parameters. It reveals the caller likewise.
+    /// A [`search`](Self::search) with other parameters.
     pub async fn search_with(
         &self,
         target: &Target,
@@ -181,42 +161,19 @@ impl Node {
     }
 
     async fn query(&self, target: &Target, mut options: QueryOptions) -> Result<Vec<PublicKey>> {
-        let shared = self.shared();
         let key = match target.kind() {
             TargetKind::Key(key) => key,
-            TargetKind::Node(key) => shared.network.params().node_id(&key),
+            TargetKind::Node(key) => self.id_of(&key),
             TargetKind::Service(_) => {
                 let message = "a service is near no relay; look up a key: or node: target";
                 return Err(Error::new(ErrorKind::InvalidTarget, message));
             }
         };
-        options.secure |= shared.config.force_secure_tables;
-        let found = self.within("asking relays for the nearest", async {
-            self.ready().await?;
-            let (waiter, done) = oneshot::channel();
-            shared.with(|state| {
-                if state.lookups.0.len() >= MAX_RUNNING {
-                    let message = format!(
-                        "{MAX_RUNNING} lookups and searches are running; wait for some to end"
-                    );
-                    return Err(Error::new(ErrorKind::Refused, message));
-                }
-                let id = state
-                    .machine
-                    .stack
-                    .overlay
-                    .query(&mut state.env, key, options);
-                state.lookups.0.insert(id, waiter);
-                Ok(())
-            })??;
-            done.await.map_err(|_| stopped())
-        });
-        match found.await? {
-            nearest if nearest.is_empty() && !options.ignore_exact => Err(network_unreachable()),
-            nearest => Ok(nearest
-                .iter()
-                .map(|relay| PublicKey(orthant_crypto::PublicKey(relay.body().key)))
-                .collect()),
-        }
+        options.secure |= self.forces_secure_tables();
+        let Answer::Relays(nearest) = self.call(Command::Search(key, options)).await? else {
+            wrong_answer()
+        };
+        let keys = nearest.iter().map(|relay| relay.body().key);
+        Ok(keys.map(orthant_crypto::PublicKey).map(PublicKey).collect())
     }
 }

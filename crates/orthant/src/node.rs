@@ -1,22 +1,17 @@
 //! The handle that programs hold.
 
 use std::fmt;
-use std::future::Future;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use orthant_wire::Contact;
-use tokio::time::{Instant, timeout};
+use orthant_node::{Answer, Command, Options};
 
-use crate::operation::network_unreachable;
-use crate::shared::{Shared, State};
-use crate::{Builder, Error, ErrorKind, Identity, Network, PublicKey, Result, Route, Target};
+use crate::driver::Driver;
+use crate::{Builder, Config, Identity, Network, PublicKey, Result, Route, Target, persist};
 
 /// How long `shutdown` waits for ended streams to be delivered.
 const DELIVERY_GRACE: Duration = Duration::from_secs(2);
-/// How many peers [`Node::network`] names beside the node and the file's own contacts.
-const NAMED_PEERS: usize = 8;
 
 /// A running node: a client, unless it was built as a [relay](Builder::relay).
 ///
@@ -36,30 +31,24 @@ const NAMED_PEERS: usize = 8;
 #[derive(Clone)]
 pub struct Node {
     running: Arc<Running>,
-    pub(crate) settings: Settings,
+    /// What this handle does differently from another.
+    pub(crate) options: Options,
+    pub(crate) reply_limit: usize,
 }
 
 /// Stops the node when the last handle goes.
 struct Running {
-    shared: Arc<Shared>,
+    driver: Arc<Driver>,
+    network: Network,
     local_addr: SocketAddr,
-    own: Option<Contact>,
+    key: Option<PublicKey>,
+    forces_secure_tables: bool,
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.shared.stop();
+        (self.driver).stop("the node has stopped, since the last `Node` handle was dropped");
     }
-}
-
-/// What one handle does differently from another.
-#[derive(Clone)]
-pub(crate) struct Settings {
-    pub(crate) route: Route,
-    pub(crate) timeout: Duration,
-    pub(crate) reply_limit: usize,
-    pub(crate) isolation: Option<Arc<[u8]>>,
-    pub(crate) client_key: Option<Arc<orthant_crypto::Identity>>,
 }
 
 impl Node {
@@ -76,51 +65,74 @@ impl Node {
         Self::builder(network).start().await
     }
 
-    pub(crate) fn new(shared: Arc<Shared>, local_addr: SocketAddr, own: Option<Contact>) -> Self {
-        let config = &shared.config;
-        let settings = Settings {
-            route: config.route,
-            timeout: config.timeout,
-            reply_limit: config.reply_limit,
-            isolation: None,
-            client_key: None,
-        };
+    pub(crate) fn new(
+        driver: Arc<Driver>,
+        network: Network,
+        config: &Config,
+        local_addr: SocketAddr,
+        key: Option<PublicKey>,
+    ) -> Self {
         Self {
             running: Arc::new(Running {
-                shared,
+                driver,
+                network,
                 local_addr,
-                own,
+                key,
+                forces_secure_tables: config.force_secure_tables,
             }),
-            settings,
+            options: Options {
+                route: config.route.kind(),
+                timeout: config.timeout,
+                patient: config.timeout_is_set,
+                ..Options::default()
+            },
+            reply_limit: config.reply_limit,
         }
     }
 
-    pub(crate) fn shared(&self) -> &Arc<Shared> {
-        &self.running.shared
+    pub(crate) fn driver(&self) -> &Arc<Driver> {
+        &self.running.driver
     }
 
-    fn with(&self, change: impl FnOnce(&mut Settings)) -> Self {
+    pub(crate) fn forces_secure_tables(&self) -> bool {
+        self.running.forces_secure_tables
+    }
+
+    /// The point that a relay with this key has in our network.
+    pub(crate) fn id_of(&self, relay: &orthant_crypto::PublicKey) -> orthant_routing::Id {
+        self.running.network.params().node_id(relay)
+    }
+
+    /// Runs one call with this handle's options.
+    pub(crate) async fn call(&self, command: Command) -> Result<Answer> {
+        self.driver().call(command, self.options.clone()).await
+    }
+
+    fn with(&self, change: impl FnOnce(&mut Self)) -> Self {
         let mut handle = self.clone();
-        change(&mut handle.settings);
+        change(&mut handle);
         handle
     }
 
     /// A handle whose calls take `route`. No call ever falls back to another.
     #[must_use]
     pub fn with_route(&self, route: Route) -> Self {
-        self.with(|settings| settings.route = route)
+        self.with(|handle| handle.options.route = route.kind())
     }
 
     /// A handle whose calls give up after `timeout`, instead of the configured 30 s.
+    ///
+    /// They use all of it on a network or a target that seems to be down, and then give the error
+    /// that says so. Under the default they give up as soon as the evidence is in.
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
-        self.with(|settings| settings.timeout = timeout)
+        self.with(|handle| (handle.options.timeout, handle.options.patient) = (timeout, true))
     }
 
     /// A handle whose requests take replies of up to `bytes`, instead of the configured 64 MiB.
     #[must_use]
     pub fn with_reply_limit(&self, bytes: usize) -> Self {
-        self.with(|settings| settings.reply_limit = bytes)
+        self.with(|handle| handle.reply_limit = bytes)
     }
 
     /// A handle whose streams share sessions and circuits only with handles of the same `group`.
@@ -128,24 +140,22 @@ impl Node {
     /// Each group also reads a service's descriptor for itself. All still share the node's guards.
     #[must_use]
     pub fn with_isolation(&self, group: impl AsRef<[u8]>) -> Self {
-        self.with(|settings| settings.isolation = Some(group.as_ref().into()))
+        self.with(|handle| handle.options.isolation = Some(group.as_ref().into()))
     }
 
     /// A handle that proves `key` to services that admit only authorised clients.
     ///
-    /// Any service that it calls can ask for the key, and then recognises this client.
+    /// A service that is restricted to this key recognises the client by it. No other is shown the key.
     #[must_use]
     pub fn with_client_key(&self, key: Identity) -> Self {
-        self.with(|settings| settings.client_key = Some(key.0))
+        self.with(|handle| handle.options.client_key = Some(key.0))
     }
 
     /// Waits, however long it takes, until the node has joined and, if it is a relay, others reach it.
     ///
     /// For a node from [`Builder::spawn`].
     pub async fn ready(&self) -> Result<()> {
-        self.shared()
-            .until(|state| state.is_ready().then_some(()))
-            .await
+        self.call(Command::Ready).await.map(drop)
     }
 
     /// A relay's `node:` address. A client has none.
@@ -155,10 +165,7 @@ impl Node {
 
     /// A relay's public key. A client has none.
     pub fn public_key(&self) -> Option<PublicKey> {
-        self.running
-            .own
-            .as_ref()
-            .map(|own| PublicKey(orthant_crypto::PublicKey(own.body().key)))
+        self.running.key
     }
 
     /// The address that the node's socket is bound to.
@@ -168,75 +175,40 @@ impl Node {
 
     /// The network, for others to join by. A relay names itself first, unless it cannot be reached, then a few living peers.
     pub fn network(&self) -> Network {
-        let shared = self.shared();
-        let peers = shared.look(|state| {
-            let peers = state
-                .machine
-                .stack
-                .overlay
-                .membership()
-                .into_iter()
-                .flat_map(|membership| membership.peers());
-            peers.take(NAMED_PEERS).cloned().collect::<Vec<_>>()
-        });
-        let own = self.running.own.as_ref();
-        let hidden = own
-            .filter(|_| shared.look(State::is_unreachable).unwrap_or(false))
-            .map(Contact::id);
-        let known = own
-            .cloned()
-            .into_iter()
-            .chain(peers.unwrap_or_default())
-            .chain(shared.network.contacts().iter().cloned());
-        shared
-            .network
-            .with_contacts(known.filter(|contact| Some(contact.id()) != hidden))
+        let network = &self.running.network;
+        let contacts = self.driver().access(|state| state.node.contacts());
+        contacts.map_or_else(|_| network.clone(), |it| network.with_contacts(it))
     }
 
-    /// Stops the node for every handle: saves its state, gives ended streams up to 2 s to be
-    /// delivered, resets the others, tells its peers, and frees its port.
+    /// Stops the node for every handle: gives ended streams up to 2 s to be delivered, resets the
+    /// others, saves its state, tells its peers, and frees its port.
+    ///
+    /// It logs a warning if a stream was cut short. [`shutdown_within`](Self::shutdown_within) returns that.
     pub async fn shutdown(&self) {
-        let shared = self.shared();
-        let delivered = async {
-            while shared
-                .look(|state| !state.sessions.all_delivered())
-                .unwrap_or(false)
-            {
-                tokio::time::sleep(Duration::from_millis(2)).await;
-            }
-        };
-        let _ = timeout(DELIVERY_GRACE, delivered).await;
-        crate::persist::save(shared).await;
-        shared.stop();
+        match self.shutdown_within(DELIVERY_GRACE).await {
+            Err(error) if error.kind() != crate::ErrorKind::Stopped => tracing::warn!("{error}"),
+            _ => {}
+        }
     }
 
-    /// Runs one call under the handle's timeout. `doing` completes "timed out while ...".
-    pub(crate) async fn within<T>(
-        &self,
-        doing: &str,
-        call: impl Future<Output = Result<T>>,
-    ) -> Result<T> {
-        let since = Instant::now();
-        match timeout(self.settings.timeout, call).await {
-            Ok(result) => result,
-            Err(_)
-                if since.elapsed() >= Duration::from_millis(500)
-                    && self.shared().look(|state| state.is_silent_since(since))? =>
-            {
-                Err(network_unreachable())
-            }
-            Err(_) => Err(Error::new(
-                ErrorKind::Timeout,
-                format!("timed out after {:?} while {doing}", self.settings.timeout),
-            )),
-        }
+    /// As [`shutdown`](Self::shutdown), giving ended streams `grace` to be delivered. Telling the
+    /// other ends of open streams takes up to 1 s more.
+    ///
+    /// It fails with [`ConnectionLost`](crate::ErrorKind::ConnectionLost) if a stream was cut short:
+    /// one that was written to and not ended, or whose end was not acknowledged in time. Its reader
+    /// gets an error too. The node stops either way.
+    pub async fn shutdown_within(&self, grace: Duration) -> Result<()> {
+        let drained = self.with_timeout(grace).call(Command::Drain).await;
+        persist::save(self.driver()).await;
+        self.driver().stop("the node has been shut down");
+        drained.map(drop)
     }
 }
 
 impl fmt::Debug for Node {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Node")
-            .field("route", &self.settings.route)
+            .field("route", &self.options.route)
             .finish_non_exhaustive()
     }
 }

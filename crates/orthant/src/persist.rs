@@ -2,52 +2,25 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use orthant_crypto::{Identity, NetworkParams};
+use orthant_node::{MAX_SAVED_PEERS, Saved};
 use orthant_wire::{Codec, Contact, Reader, Writer};
 
 use crate::Result;
-use crate::files::StateDir;
-use crate::shared::{Shared, State, stopped, unix_time};
+use crate::driver::{Driver, blocking};
+use crate::files::{StateDir, unix_time};
 
 const GUARDS: &str = "guards";
 const PEERS: &str = "peers";
 const CONTACT: &str = "contact";
-const MAX_PEERS: usize = 255;
-/// A young node saves often, so that even a short run leaves it peers; then less and less.
-const FIRST_SAVE: Duration = Duration::from_secs(1);
-const SAVE_EVERY: Duration = Duration::from_secs(600);
-
-/// Runs disk work, or a puzzle, off the threads that forward.
-pub(crate) async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    #[cfg(test)]
-    if crate::scenarios::is_running() {
-        return work();
-    }
-    tokio::task::spawn_blocking(work)
-        .await
-        .map_err(|_| stopped())?
-}
 
 /// What an earlier run left. Whatever is damaged counts as absent.
-#[derive(Default)]
-pub(crate) struct Remembered {
-    pub(crate) guards: Option<Vec<u8>>,
-    pub(crate) peers: Vec<Contact>,
-}
-
-impl Remembered {
-    pub(crate) fn load(folder: &StateDir) -> Self {
-        let peers = folder
-            .read_cache(PEERS)
-            .and_then(|stored| Reader::new(&stored).list(MAX_PEERS, "peers").ok());
-        Self {
-            guards: folder.read_cache(GUARDS),
-            peers: peers.unwrap_or_default(),
-        }
+pub(crate) fn load(folder: &StateDir) -> Saved {
+    let peers = folder.read_cache(PEERS);
+    Saved {
+        guards: folder.read_cache(GUARDS),
+        peers: peers.and_then(|it| Reader::new(&it).list(MAX_SAVED_PEERS, "peers").ok()),
     }
 }
 
@@ -73,57 +46,32 @@ pub(crate) fn own_contact(
     Ok(contact)
 }
 
-/// A cache's name and contents.
-type Cache = (&'static str, Vec<u8>);
-
-fn snapshot(state: &State) -> Option<(Arc<StateDir>, Vec<Cache>)> {
-    let stack = &state.machine.stack;
-    let view = stack.overlay.view();
-    let peers: Vec<Contact> = view
-        .iter()
-        .step_by(view.len().div_ceil(MAX_PEERS).max(1))
-        .cloned()
-        .collect();
-    let mut files = Vec::new();
-    if !stack.onion.all_guards().is_empty() {
-        files.push((GUARDS, stack.onion.save_guards()));
-    }
-    // An outage empties the view, and the peers from before it are then the way back.
-    if peers.len() > usize::from(stack.overlay.membership().is_some()) {
-        files.push((PEERS, Writer::default().list(&peers).as_bytes().to_vec()));
-    }
-    Some((state.state_dir.clone()?, files))
-}
-
 /// Writes what has changed. A failure is logged: the node works on without it.
-pub(crate) async fn save(shared: &Shared) {
-    let Ok(Some((folder, files))) = shared.look(snapshot) else {
+pub(crate) async fn save(driver: &Driver) {
+    let saved = driver.access(|state| Some((state.state_dir.clone()?, state.node.saved())));
+    let Ok(Some((folder, saved))) = saved else {
         return;
     };
     let write = move || {
-        let mut changed = files
-            .iter()
-            .filter(|(name, contents)| folder.read_cache(name).as_ref() != Some(contents));
-        changed.try_for_each(|(name, contents)| folder.write_cache(name, contents))
+        let peers = (saved.peers).map(|peers| Writer::default().list(&peers).as_bytes().to_vec());
+        for (name, contents) in [(GUARDS, saved.guards), (PEERS, peers)] {
+            if let Some(contents) =
+                contents.filter(|it| folder.read_cache(name).as_ref() != Some(it))
+            {
+                folder.write_cache(name, &contents)?;
+            }
+        }
+        Ok(())
     };
     if let Err(error) = blocking(write).await {
         tracing::warn!("guards and peers were not saved: {error}");
     }
 }
 
-pub(crate) async fn keep_saving(shared: Arc<Shared>) {
-    let Ok(guards_changed) = shared.look(|state| state.save.clone()) else {
-        return;
-    };
-    let mut pause = FIRST_SAVE;
+pub(crate) async fn keep_saving(driver: Arc<Driver>) {
     loop {
-        if tokio::time::timeout(pause, guards_changed.notified())
-            .await
-            .is_err()
-        {
-            pause = (pause * 2).min(SAVE_EVERY);
-        }
-        save(&shared).await;
+        driver.save.notified().await;
+        save(&driver).await;
     }
 }
 
@@ -152,7 +100,8 @@ mod tests {
             .save(scratch.path().join("node-11111111.key"))
             .unwrap();
 
-        let Remembered { guards, peers } = Remembered::load(&folder);
+        let Saved { guards, peers } = load(&folder);
+        let peers = peers.unwrap();
         assert_eq!(peers.iter().filter(|peer| network.verify(peer)).count(), 5);
         assert_eq!(
             Writer::default().list(&peers).as_bytes(),

@@ -1,15 +1,14 @@
 //! Answering: as a hidden service, or as a relay.
 
 use std::fmt;
+use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::Poll;
 
+use orthant_node::{Answer, Command, ListenerId, Reset, Wake};
 use orthant_wire::circuit::MAX_AUTHORISED;
-use tokio::sync::{Notify, watch};
 
-use crate::operation::await_view;
-use crate::publish::{Published, Publisher};
-use crate::session::{Backlog, ListenerId, Reset};
-use crate::shared::{Shared, stopped};
+use crate::driver::{Driver, State, blocking, wrong_answer};
 use crate::{Error, ErrorKind, Identity, Node, PublicKey, Result, Stream, Target};
 
 /// How a service is hosted. See [`Node::serve_with`].
@@ -48,11 +47,9 @@ impl ServiceOptions {
 ///
 /// Dropping it refuses new streams and lets the open ones finish. It does not keep its node running.
 pub struct Service {
-    shared: Arc<Shared>,
+    driver: Arc<Driver>,
     listener: ListenerId,
     address: Target,
-    backlog: Backlog,
-    published: Option<Published>,
 }
 
 impl Service {
@@ -68,31 +65,26 @@ impl Service {
 
     /// As [`accept`](Self::accept), leaving the choice of refusing the stream.
     pub async fn incoming(&mut self) -> Option<Incoming> {
-        let next = self.backlog.recv().await?;
-        Some(self.wrap(next))
-    }
-
-    fn wrap(
-        &self,
-        (session, stream): (crate::session::SessionId, quinn_proto::StreamId),
-    ) -> Incoming {
-        Incoming(Stream::new(
-            self.shared.clone(),
-            session,
-            Some(stream),
-            Reset::Refused,
-        ))
+        let (listener, wake) = (self.listener, Wake::Incoming(self.listener));
+        let next = poll_fn(|cx| {
+            let poll = |state: &mut State| state.poll(wake, cx, |it| it.poll_incoming(listener));
+            (self.driver.access(poll)).map_or(Poll::Ready(None), |next| next.map(Some))
+        });
+        let id = tokio::task::coop::cooperative(next).await?;
+        Some(Incoming(Stream::new(
+            self.driver.clone(),
+            id,
+            Some(Reset::Refused),
+        )))
     }
 }
 
 impl Drop for Service {
     fn drop(&mut self) {
-        let _ = self
-            .shared
-            .with(|state| state.sessions.close_backlog(self.listener));
-        while let Ok(waiting) = self.backlog.try_recv() {
-            self.wrap(waiting).refuse();
-        }
+        let _ = self.driver.with(|state| {
+            state.waiting.remove(&Wake::Incoming(self.listener));
+            state.node.close_listener(&state.env, self.listener);
+        });
     }
 }
 
@@ -136,78 +128,30 @@ impl Node {
         }
         let identity = match (
             options.identity,
-            self.shared().look(|state| state.state_dir.clone())?,
+            self.driver().access(|state| state.state_dir.clone())?,
         ) {
             (Some(identity), _) => identity.0,
             (None, None) => Identity::generate().0,
             (None, Some(folder)) => {
                 let name = name.to_owned();
-                crate::persist::blocking(move || folder.service_key(&name)).await?
+                blocking(move || folder.service_key(&name)).await?
             }
         };
         let clients = (!options.clients.is_empty())
             .then(|| options.clients.iter().map(|client| client.0).collect());
-        self.within("joining", await_view(self.shared())).await?;
-        let mut service = self.start_service(identity, clients)?;
-        let published = service.published.as_mut().ok_or_else(stopped)?;
-        let settled = |outcome: &Option<Result<()>>| match outcome {
-            Some(Err(error)) => matches!(error.kind(), ErrorKind::TooFewRelays | ErrorKind::Clock),
-            other => other.is_some(),
-        };
-        let waited = self
-            .within("publishing the service", async {
-                published
-                    .wait_for(settled)
-                    .await
-                    .map(drop)
-                    .map_err(|_| stopped())
-            })
-            .await;
-        // The last failure says more than a timeout does.
-        let last = published.borrow().clone();
-        last.unwrap_or(waited).map(|()| service)
+        let address = Target::service(PublicKey(identity.public()));
+        match self.call(Command::Serve(identity, clients)).await? {
+            Answer::Listener(listener) => Ok(self.service(listener, address)),
+            _ => wrong_answer(),
+        }
     }
 
-    fn start_service(
-        &self,
-        identity: Arc<orthant_crypto::Identity>,
-        clients: Option<Vec<orthant_crypto::PublicKey>>,
-    ) -> Result<Service> {
-        let shared = self.shared().clone();
-        let gateways_changed = Arc::new(Notify::new());
-        let started = shared.with(|state| {
-            (!state.sessions.is_serving(&identity.public())).then_some(())?;
-            let host = state.machine.stack.onion.host(state.env.now);
-            state.publishers.insert(host, gateways_changed.clone());
-            state
-                .sessions
-                .add_listener(Some(host), identity.clone(), clients.clone());
-            Some((host, state.sessions.open_backlog(Some(host))?))
-        })?;
-        let (host, backlog) = started.ok_or_else(|| {
-            Error::new(
-                ErrorKind::InvalidInput,
-                "this node already hosts that service",
-            )
-        })?;
-        let address = Target::service(PublicKey(identity.public()));
-        let (report, published) = watch::channel(None);
-        let publisher = Publisher {
-            shared: shared.clone(),
-            host,
-            identity,
-            clients,
-            gateways_changed,
-            sequence: 0.into(),
-        };
-        shared.spawn(publisher.run(report));
-        Ok(Service {
-            shared,
-            listener: Some(host),
+    fn service(&self, listener: ListenerId, address: Target) -> Service {
+        Service {
+            driver: self.driver().clone(),
+            listener,
             address,
-            backlog,
-            published: Some(published),
-        })
+        }
     }
 
     /// Answers the requests that reach this relay: by its `node:` address, or by a `key:` nearest to it.
@@ -220,18 +164,12 @@ impl Node {
                 "only a relay can listen; a client can host a service with `serve`",
             )
         })?;
-        let backlog = self
-            .shared()
-            .with(|state| state.sessions.open_backlog(None))?;
-        let backlog = backlog.ok_or_else(|| {
-            Error::new(ErrorKind::InvalidInput, "this relay is listening already")
-        })?;
-        Ok(Service {
-            shared: self.shared().clone(),
-            listener: None,
-            address,
-            backlog,
-            published: None,
-        })
+        if !self.driver().with(|state| state.node.listen())? {
+            return Err(Error::new(
+                ErrorKind::InvalidInput,
+                "this relay is listening already",
+            ));
+        }
+        Ok(self.service(ListenerId::Relay, address))
     }
 }

@@ -31,13 +31,8 @@ const KERNEL_BUFFER: usize = 4 << 20;
 const MAX_ERRORS_IN_A_ROW: u32 = 32;
 const ERROR_REST: Duration = Duration::from_millis(5);
 
-#[cfg(not(test))]
-pub(crate) type Socket = SystemSocket;
-#[cfg(test)]
-pub(crate) use crate::scenarios::Socket;
-
 /// A UDP socket that neither blocks nor fails once it is bound.
-pub(crate) struct SystemSocket {
+pub(crate) struct Socket {
     io: Readable,
     offload: UdpSocketState,
     local: SocketAddr,
@@ -48,7 +43,7 @@ pub(crate) struct SystemSocket {
     send_failures: Failures,
 }
 
-impl SystemSocket {
+impl Socket {
     /// Binds a relay's address. `[::]` serves IPv4 too where the system allows it.
     pub(crate) fn bind(address: SocketAddr) -> io::Result<Self> {
         let address = unmapped(address);

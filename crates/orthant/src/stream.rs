@@ -1,54 +1,34 @@
 //! A reliable byte stream to or from a target.
 
-use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::{fmt, io};
 
-use quinn_proto::StreamId;
+use orthant_node::{Reset, StreamId, Wake};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::session::{GREETING, Reset, SessionId};
-use crate::shared::Shared;
-use crate::{Error, ErrorKind, Result};
+use crate::Error;
+use crate::driver::Driver;
 
 /// A two-way stream of bytes, encrypted from end to end, that outlives the relays under it.
 ///
 /// It behaves as a TCP stream does. `shutdown` ends the writing direction alone, and dropping the
 /// stream ends both after what was written is delivered; [`abort`](Self::abort) does not wait.
-/// It does not keep its [`Node`](crate::Node) running.
+/// It does not keep its [`Node`](crate::Node) running: call [`shutdown_within`](crate::Node::shutdown_within)
+/// before a program ends, to deliver what was written and to learn whether all of it was.
 ///
 /// Its I/O errors wrap an [`Error`], which `Error::from` takes back out.
 pub struct Stream {
-    shared: Arc<Shared>,
-    session: SessionId,
-    /// Absent only inside `Node::connect`.
-    id: Option<StreamId>,
-    /// Whether the other end's greeting has been read.
-    greeted: bool,
-    /// QUIC reports a reset only once, and the end of the stream from then on.
-    read_failure: Option<Error>,
+    driver: Arc<Driver>,
+    id: StreamId,
     /// How it ends if it is dropped.
-    pub(crate) reset: Option<Reset>,
+    reset: Option<Reset>,
 }
 
 impl Stream {
-    /// Takes over one handle on `session`.
-    pub(crate) fn new(
-        shared: Arc<Shared>,
-        session: SessionId,
-        id: Option<StreamId>,
-        reset: Reset,
-    ) -> Self {
-        Self {
-            shared,
-            session,
-            id,
-            greeted: false,
-            read_failure: None,
-            reset: Some(reset),
-        }
+    pub(crate) fn new(driver: Arc<Driver>, id: StreamId, reset: Option<Reset>) -> Self {
+        Self { driver, id, reset }
     }
 
     /// Ends both directions at once. The other end gets an error rather than the end of the stream.
@@ -56,87 +36,44 @@ impl Stream {
         self.reset = Some(Reset::Aborted);
     }
 
-    /// Waits for the session's handshake, and for room for one more stream.
-    pub(crate) async fn open(&mut self) -> Result<()> {
-        let opened = poll_fn(|cx| {
-            self.shared
-                .with(|state| state.sessions.poll_open(self.session, cx))?
-        })
-        .await;
-        self.id = Some(opened?);
-        Ok(())
-    }
-
-    /// Sends the answerer's greeting.
+    /// Tells the caller of an incoming stream that it is taken.
     pub(crate) fn accept(&mut self) {
         self.reset = None;
-        let _ = self.poll(|streams, connection, id| {
-            streams.start(connection, id);
-            Poll::Ready(Ok(()))
-        });
+        let _ = self.driver.with(|state| state.node.accept(self.id));
     }
 
-    /// Waits for the other end's greeting.
-    pub(crate) fn poll_greeting(&mut self, cx: &Context<'_>) -> Poll<io::Result<()>> {
-        if !self.greeted {
-            let mut greeting = [0];
-            ready!(self.poll_bytes(cx, &mut ReadBuf::new(&mut greeting)))?;
-            if greeting != [GREETING] {
-                let error = Error::new(
-                    ErrorKind::ConnectionLost,
-                    "the other end speaks a stream protocol that this version does not know",
-                );
-                return Poll::Ready(Err(self.read_failure.insert(error).clone().into()));
-            }
-            self.greeted = true;
-        }
-        Poll::Ready(Ok(()))
-    }
-
-    fn poll_bytes(&mut self, cx: &Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        if self.read_failure.is_none() {
-            let read = ready!(
-                self.poll(|streams, connection, id| streams.poll_read(connection, id, cx, buffer))
-            );
-            self.read_failure = read.err().map(Error::from);
-        }
-        Poll::Ready(
-            self.read_failure
-                .clone()
-                .map_or(Ok(()), |failure| Err(failure.into())),
-        )
-    }
-
-    fn poll<T>(
+    /// Reads or writes, within the task's share of its thread.
+    fn poll(
         &self,
-        operation: impl FnOnce(
-            &mut crate::session::Streams,
-            &mut quinn_proto::Connection,
-            StreamId,
-        ) -> Poll<io::Result<T>>,
-    ) -> Poll<io::Result<T>> {
-        let id = self.id.ok_or(io::ErrorKind::NotConnected)?;
-        self.shared.with(|state| {
-            state
-                .sessions
-                .poll_streams(self.session, |streams, connection| {
-                    operation(streams, connection, id)
-                })
-        })?
+        cx: &mut Context<'_>,
+        wake: Wake,
+        operation: impl FnOnce(&mut orthant_node::Node) -> Poll<orthant_node::Result<usize>>,
+    ) -> Poll<io::Result<usize>> {
+        let turn = ready!(tokio::task::coop::poll_proceed(cx));
+        let outcome = ready!(self.driver.with(|state| state.poll(wake, cx, operation))?);
+        turn.made_progress();
+        Poll::Ready(outcome.map_err(io_error))
+    }
+}
+
+fn io_error(error: orthant_node::Error) -> io::Error {
+    match error.kind {
+        orthant_node::ErrorKind::BrokenPipe => {
+            io::Error::new(io::ErrorKind::BrokenPipe, error.message)
+        }
+        _ => Error::from_node(error).into(),
     }
 }
 
 impl AsyncRead for Stream {
     fn poll_read(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let turn = ready!(tokio::task::coop::poll_proceed(cx));
-        ready!(self.poll_greeting(cx))?;
-        let read = ready!(self.poll_bytes(cx, buffer));
-        turn.made_progress();
-        Poll::Ready(read)
+        let (id, most) = (self.id, buffer.remaining());
+        let sink = |bytes: &[u8]| buffer.put_slice(bytes);
+        (self.poll(cx, Wake::Readable(id), |node| node.read(id, most, sink))).map_ok(drop)
     }
 }
 
@@ -146,12 +83,9 @@ impl AsyncWrite for Stream {
         cx: &mut Context<'_>,
         data: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let turn = ready!(tokio::task::coop::poll_proceed(cx));
-        let written = ready!(
-            self.poll(|streams, connection, id| streams.poll_write(connection, id, cx, data))
-        );
-        turn.made_progress();
-        Poll::Ready(written)
+        self.poll(cx, Wake::Writable(self.id), |node| {
+            node.write(self.id, data)
+        })
     }
 
     /// What is written is sent at once, so there is nothing to flush.
@@ -160,23 +94,18 @@ impl AsyncWrite for Stream {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.poll(|streams, connection, id| {
-            streams.finish(connection, id);
-            Poll::Ready(Ok(()))
-        })
+        Poll::Ready((self.driver.with(|state| state.node.finish(self.id))?).map_err(io_error))
     }
 }
 
 impl Drop for Stream {
     fn drop(&mut self) {
         // A reply that a panic cut short must not look whole.
-        let reset = self
-            .reset
-            .or(std::thread::panicking().then_some(Reset::Aborted));
-        let _ = self.shared.with(|state| {
-            state
-                .sessions
-                .release(state.env.now, self.session, self.id, reset)
+        let reset = (self.reset).or(std::thread::panicking().then_some(Reset::Aborted));
+        let _ = self.driver.with(|state| {
+            state.waiting.remove(&Wake::Readable(self.id));
+            state.waiting.remove(&Wake::Writable(self.id));
+            state.node.release(&state.env, self.id, reset)
         });
     }
 }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use orthant_routing::Id;
+use orthant_node::RouteKind;
 
 use crate::{Error, ErrorKind, PublicKey, Result};
 
@@ -43,14 +43,6 @@ enum Named {
     Key(Arc<str>),
 }
 
-/// A target as the layers below need it.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum TargetKind {
-    Service(orthant_crypto::PublicKey),
-    Node(orthant_crypto::PublicKey),
-    Key(Id),
-}
-
 impl Target {
     /// The service with this key.
     pub fn service(key: PublicKey) -> Self {
@@ -67,11 +59,11 @@ impl Target {
         Self(Named::Key(text.into()))
     }
 
-    pub(crate) fn kind(&self) -> TargetKind {
+    pub(crate) fn kind(&self) -> orthant_node::Target {
         match &self.0 {
-            Named::Service(key) => TargetKind::Service(key.0),
-            Named::Node(key) => TargetKind::Node(key.0),
-            Named::Key(text) => TargetKind::Key(orthant_crypto::key_id(text.as_bytes())),
+            Named::Service(key) => orthant_node::Target::Service(key.0),
+            Named::Node(key) => orthant_node::Target::Node(key.0),
+            Named::Key(text) => orthant_node::Target::Key(orthant_crypto::key_id(text.as_bytes())),
         }
     }
 }
@@ -129,6 +121,16 @@ pub enum Route {
     Anonymous,
     /// Plain routing. Relays see sender and target.
     Open,
+}
+
+impl Route {
+    pub(crate) fn kind(self) -> RouteKind {
+        match self {
+            Self::Onion => RouteKind::Onion,
+            Self::Anonymous => RouteKind::Anonymous,
+            Self::Open => RouteKind::Open,
+        }
+    }
 }
 
 impl FromStr for Route {

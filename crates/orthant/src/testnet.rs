@@ -3,6 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
+use orthant_node::Command;
 use tokio::io::{AsyncWriteExt, BufReader};
 use tokio::task::JoinSet;
 
@@ -45,18 +46,16 @@ impl Testnet {
                 .relay(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)))
                 .start()
                 .await?;
-            node.shared().spawn(echo(node.listen()?));
+            node.driver().spawn(echo(node.listen()?));
             if nodes.is_empty() {
                 network = node.network();
             }
             nodes.push(node);
         }
-        let complete = async {
-            while nodes[0].status().relays_known < relays {
-                tokio::time::sleep(Duration::from_millis(1)).await;
-            }
-        };
-        let _ = tokio::time::timeout(SETTLE, complete).await;
+        let _ = nodes[0]
+            .with_timeout(SETTLE)
+            .call(Command::Join(relays))
+            .await;
         Ok(Self {
             network: nodes[0].network(),
             nodes,
@@ -74,7 +73,7 @@ impl Testnet {
     }
 }
 
-async fn echo(mut service: Service) {
+pub(crate) async fn echo(mut service: Service) {
     let mut streams = JoinSet::new();
     while let Some(stream) = service.accept().await {
         while streams.try_join_next().is_some() {}

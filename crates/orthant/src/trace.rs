@@ -72,29 +72,30 @@ impl Testnet {
     ///
     /// It is empty if there is none, and stops where the path leaves this network's relays.
     pub fn trace(&self, caller: &Node, target: &Target) -> Vec<Sighting> {
-        trace(self.nodes(), caller, target)
+        let tables = |node: &Node| {
+            node.driver()
+                .access(|it| Tables::of(it.node.stack()))
+                .ok()?
+        };
+        let mut trace = Trace {
+            relays: self.nodes().iter().map(tables).collect(),
+            sightings: Vec::new(),
+        };
+        let _ = caller.driver().access(|state| {
+            let channel = state.node.channel_to(target.kind(), &caller.options)?;
+            trace.channel(state.node.stack(), channel)
+        });
+        trace.sightings
     }
 }
 
-pub(crate) fn trace(relays: &[Node], caller: &Node, target: &Target) -> Vec<Sighting> {
-    let relays = relays.iter().map(|node| {
-        node.shared()
-            .look(|state| Tables::of(&state.machine.stack))
-            .ok()
-            .flatten()
-    });
-    let mut trace = Trace {
-        relays: relays.collect(),
-        sightings: Vec::new(),
-    };
-    let _ = caller.shared().look(|state| {
-        let stack = &state.machine.stack;
-        let channel = state.sessions.channel_for(&caller.session_key(target))?;
+impl Trace {
+    fn channel(&mut self, stack: &Stack, channel: Channel) -> Option<()> {
         match (stack.tunnel_of(channel), channel) {
             (Some(tunnel), _) => stack
                 .onion
                 .circuit_of(tunnel)
-                .and_then(|(id, path)| trace.circuit(PeerKey::Relay(path[0].id()), id)),
+                .and_then(|(id, path)| self.circuit(PeerKey::Relay(path[0].id()), id)),
             (None, Channel::Route(route)) => {
                 let mut own = stack
                     .overlay
@@ -102,15 +103,12 @@ pub(crate) fn trace(relays: &[Node], caller: &Node, target: &Target) -> Vec<Sigh
                     .filter(|record| record.previous.is_none());
                 let (first, label) =
                     own.find_map(|record| record.next.filter(|next| next.1 == route.label()))?;
-                trace.route(first, |previous| previous.1 == label)
+                self.route(first, |previous| previous.1 == label)
             }
             _ => None,
         }
-    });
-    trace.sightings
-}
+    }
 
-impl Trace {
     fn index(&self, key: PeerKey) -> Option<usize> {
         self.relays
             .iter()

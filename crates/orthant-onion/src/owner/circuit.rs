@@ -49,7 +49,7 @@ pub(super) struct Circuit {
     guard: Peer,
     layers: Vec<Layer>,
     waiting: Option<Waiting>,
-    round_trip: Duration,
+    pub(super) round_trip: Duration,
     lag: Lag,
     last_sent: Time,
     last_heard: Time,

@@ -7,6 +7,7 @@ mod failure;
 mod supply;
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use orthant_crypto::NetworkParams;
 use orthant_routing::{Env, Time};
@@ -20,7 +21,7 @@ use crate::path::{PathError, Paths};
 use crate::{HostId, OnionConfig};
 
 /// The most tunnels that a node has open.
-pub const MAX_TUNNELS: usize = 400;
+pub const MAX_TUNNELS: usize = 448;
 /// The most commands that wait for one tunnel's circuit.
 const MAX_QUEUED: usize = 128;
 
@@ -332,6 +333,15 @@ impl Owner {
 
     pub(crate) fn circuits(&self) -> usize {
         self.circuits.len()
+    }
+
+    pub(crate) fn tunnels(&self) -> usize {
+        self.tunnels.len()
+    }
+
+    pub(crate) fn round_trip(&self, id: TunnelId) -> Option<Duration> {
+        let circuit = self.circuits.get(&self.tunnels.get(&id)?.circuit?)?;
+        Some(circuit.round_trip)
     }
 
     pub(crate) fn is_open(&self, id: TunnelId) -> bool {

@@ -20,6 +20,9 @@ const REFILL_AFTER: Duration = Duration::from_millis(50);
 /// A tunnel starts a second circuit if its first takes twice as long as the last one did, or this.
 const MIN_HEDGE: Duration = Duration::from_millis(300);
 const MAX_BUILDS_AT_ONCE: usize = 3;
+/// Stays under what a guard carries for one client, or its refusals would count against it. From a
+/// quarter of this on, a tunnel starts no second circuit.
+const MAX_OWN_CIRCUITS: usize = crate::MAX_CIRCUITS_PER_CLIENT - 32;
 const LONGEST_REFILL_PAUSE: Duration = Duration::from_secs(10);
 const NO_PATH_RETRY: Duration = Duration::from_millis(250);
 
@@ -140,10 +143,11 @@ impl Owner {
             return self.wake_at(tunnel.build_at);
         }
         let mut next = env.now + (self.pool.last_build_took * 2).max(MIN_HEDGE);
-        let has_room = self
-            .circuits_where(|circuit| circuit.tunnel == Some(id))
-            .len()
-            < MAX_BUILDS_AT_ONCE;
+        let builds = self.circuits_where(|it| it.tunnel == Some(id)).len();
+        let has_room = match builds {
+            0 => self.circuits.len() < MAX_OWN_CIRCUITS,
+            _ => builds < MAX_BUILDS_AT_ONCE && self.circuits.len() < MAX_OWN_CIRCUITS / 4,
+        };
         if has_room {
             let rather_not = self.siblings_relays(&purpose);
             let wish = Wish {

@@ -139,7 +139,7 @@ fn mode(_: &Path) -> u32 {
 }
 
 /// The error for a write to `what` that the system refused.
-pub(super) fn write_error(what: &str, path: &Path, cause: &io::Error) -> Error {
+pub(super) fn write_error(what: &str, path: &Path, cause: io::Error) -> Error {
     use io::ErrorKind::*;
     let kind = match cause.kind() {
         AlreadyExists | InvalidFilename | InvalidInput | IsADirectory | NotADirectory
@@ -150,4 +150,5 @@ pub(super) fn write_error(what: &str, path: &Path, cause: &io::Error) -> Error {
         kind,
         format!("cannot write {what} {}: {cause}", shown(path)),
     )
+    .because(cause)
 }

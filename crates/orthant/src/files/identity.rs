@@ -75,7 +75,7 @@ impl Identity {
                     text::shown(path)
                 ),
             ),
-            _ => disk::write_error(WHAT, path, &cause),
+            _ => disk::write_error(WHAT, path, cause),
         })
     }
 

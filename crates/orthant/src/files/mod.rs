@@ -3,6 +3,7 @@
 mod cache;
 pub(crate) mod checked;
 mod config;
+mod database;
 mod disk;
 mod document;
 mod identity;
@@ -12,10 +13,13 @@ mod state;
 mod tests;
 mod text;
 
+use std::time::SystemTime;
+
 use orthant_routing::Random;
 use rand::SeedableRng;
 use zeroize::Zeroizing;
 
+pub(crate) use database::Database;
 pub(crate) use state::StateDir;
 
 /// What the crate root exports.
@@ -31,12 +35,13 @@ pub(crate) mod public {
     }
 }
 
+/// The wall clock, in seconds since 1970.
+pub(crate) fn unix_time() -> u64 {
+    (SystemTime::UNIX_EPOCH.elapsed()).map_or(0, |since| since.as_secs())
+}
+
 /// A generator seeded by the operating system. Panics if that has no randomness: nothing is safe then.
 pub(crate) fn os_random() -> Random {
-    #[cfg(test)]
-    if let Some(seeded) = crate::scenarios::seeded_random() {
-        return seeded;
-    }
     let mut seed = Zeroizing::new([0; 32]);
     getrandom::fill(&mut *seed).expect("the operating system gives no random numbers");
     Random::from_seed(*seed)

@@ -112,7 +112,7 @@ impl Network {
             Readers::Anyone
         };
         disk::replace(path, Zeroizing::new(self.to_toml()).as_bytes(), readers)
-            .map_err(|cause| disk::write_error(WHAT, path, &cause))
+            .map_err(|cause| disk::write_error(WHAT, path, cause))
     }
 
     /// The contents of the network file. Those of a closed network are a secret.

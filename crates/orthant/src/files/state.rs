@@ -30,7 +30,7 @@ pub(crate) struct StateDir {
 impl StateDir {
     /// Makes the folder if need be, and locks it. If another node holds it, nothing is written.
     pub fn open(path: &Path) -> Result<Self> {
-        let refused = |cause: io::Error| disk::write_error(WHAT, path, &cause);
+        let refused = |cause: io::Error| disk::write_error(WHAT, path, cause);
         // The program may change its working directory later.
         let absolute = std::path::absolute(path).map_err(refused)?;
         if path.exists() && !path.is_dir() {
@@ -48,7 +48,7 @@ impl StateDir {
                 ErrorKind::StateInUse,
                 format!("{WHAT} {} is in use: another node has it locked; stop that one, or choose another folder", shown(path)),
             ),
-            TryLockError::Error(cause) => Error::new(ErrorKind::Io, format!("cannot lock {WHAT} {}: {cause}", shown(path))),
+            TryLockError::Error(cause) => Error::new(ErrorKind::Io, format!("cannot lock {WHAT} {}: {cause}", shown(path))).because(cause),
         })?;
         disk::remove_unfinished(path).map_err(refused)?;
         Ok(Self {
@@ -105,7 +105,7 @@ impl StateDir {
     pub fn write_cache(&self, name: &str, contents: &[u8]) -> Result<()> {
         let path = self.cache_path(name);
         disk::replace(&path, &cache::encode(name, contents), Readers::Owner)
-            .map_err(|cause| disk::write_error("cache", &path, &cause))
+            .map_err(|cause| disk::write_error("cache", &path, cause))
     }
 
     fn cache_path(&self, name: &str) -> PathBuf {

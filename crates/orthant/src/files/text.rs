@@ -60,7 +60,7 @@ pub(super) fn read(what: &str, path: &Path) -> Result<Zeroizing<Vec<u8>>, Error>
     };
     read().map_err(|cause| {
         let message = format!("cannot read {what} {}: {cause}", shown(path));
-        Error::new(ErrorKind::InvalidFile, message)
+        Error::new(ErrorKind::InvalidFile, message).because(cause)
     })
 }
 

@@ -7,9 +7,9 @@ use orthant_overlay::{Onward, RouteError, Ticket};
 use orthant_wire::MAX_PAYLOAD;
 use tokio::sync::mpsc;
 
-use super::ports::{Held, QUEUE};
-use super::{Message, Port, id_of, key_of, too_large};
-use crate::{Error, ErrorKind, Node, PublicKey, Result, Target};
+use super::{Port, key_of, too_large};
+use crate::driver::ports::{Held, QUEUE};
+use crate::{Error, ErrorKind, Message, Node, PublicKey, Result, Target};
 
 /// The routed messages that are about to leave this relay on a port, from [`Port::intercept`].
 /// Once it is dropped, they pass untouched again.
@@ -49,11 +49,11 @@ impl Port {
         self.need_relay()?;
         let (queue, held) = mpsc::channel(QUEUE);
         self.node
-            .shared()
+            .driver()
             .with(|state| match state.ports.forwards.entry(self.number) {
                 Entry::Vacant(entry) => {
                     entry.insert(queue);
-                    state.machine.stack.overlay.intercept(self.number, true);
+                    state.node.stack_mut().overlay.intercept(self.number, true);
                     Ok(())
                 }
                 Entry::Occupied(_) => Err(self.in_use()),
@@ -85,9 +85,9 @@ impl Forwards {
 
 impl Drop for Forwards {
     fn drop(&mut self) {
-        let _ = self.node.shared().with(|state| {
+        let _ = self.node.driver().with(|state| {
             state.ports.forwards.remove(&self.port);
-            state.machine.stack.overlay.intercept(self.port, false);
+            state.node.stack_mut().overlay.intercept(self.port, false);
         });
     }
 }
@@ -126,7 +126,7 @@ impl Forwarding {
         let onward = Onward {
             key: self.message.key,
             payload,
-            next_hop: id_of(&self.node, self.next_hop),
+            next_hop: self.node.id_of(&self.next_hop.0),
         };
         self.resume(Some(onward))?.map_err(|error| match error {
             RouteError::TooLarge => too_large(len, MAX_PAYLOAD),
@@ -145,10 +145,10 @@ impl Forwarding {
         let Some(ticket) = self.ticket.take() else {
             return Ok(Ok(()));
         };
-        self.node.shared().with(|state| {
+        self.node.driver().with(|state| {
             state
-                .machine
-                .stack
+                .node
+                .stack_mut()
                 .overlay
                 .resume(&mut state.env, ticket, onward)
         })

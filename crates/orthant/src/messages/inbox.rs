@@ -7,11 +7,11 @@ use std::sync::Arc;
 use orthant_overlay::Receipt;
 use tokio::sync::mpsc;
 
-use super::ports::QUEUE;
-use super::{Message, Port};
+use super::Port;
+use crate::driver::Driver;
+use crate::driver::ports::QUEUE;
 use crate::processors::Chain;
-use crate::shared::Shared;
-use crate::{Error, ErrorKind, Node, Result};
+use crate::{Error, ErrorKind, Message, Node, Result};
 
 /// The messages that arrive on a port, from [`Port::bind`]. Dropping it frees the port.
 pub struct Inbox {
@@ -26,9 +26,9 @@ impl Port {
     /// A message is acknowledged once it has passed the receive chain and is in the inbox, which holds 256.
     pub fn bind(&self) -> Result<Inbox> {
         self.need_relay()?;
-        let shared = self.node.shared();
+        let driver = self.node.driver();
         let (arrivals, unchecked) = mpsc::channel(QUEUE);
-        shared.with(|state| match state.ports.inboxes.entry(self.number) {
+        driver.with(|state| match state.ports.inboxes.entry(self.number) {
             Entry::Vacant(entry) => {
                 entry.insert(arrivals);
                 Ok(())
@@ -36,8 +36,8 @@ impl Port {
             Entry::Occupied(_) => Err(self.in_use()),
         })??;
         let (checked, messages) = mpsc::channel(QUEUE);
-        shared.spawn(check_arrivals(
-            shared.clone(),
+        driver.spawn(check_arrivals(
+            driver.clone(),
             self.chain.clone(),
             unchecked,
             checked,
@@ -67,7 +67,7 @@ impl Port {
 
 /// Runs the receive chain on each arrival in turn, away from the node's lock.
 async fn check_arrivals(
-    shared: Arc<Shared>,
+    driver: Arc<Driver>,
     chain: Chain,
     mut unchecked: mpsc::Receiver<(Message, Receipt)>,
     checked: mpsc::Sender<Message>,
@@ -75,9 +75,9 @@ async fn check_arrivals(
     while let Some((message, receipt)) = unchecked.recv().await {
         let passed = chain.receive(message).await.ok();
         let place = checked.reserve().await.ok();
-        let _ = shared.with(|state| {
+        let _ = driver.with(|state| {
             state.ports.filtered += u64::from(passed.is_none());
-            state.machine.stack.overlay.settle(
+            state.node.stack_mut().overlay.settle(
                 &mut state.env,
                 receipt,
                 passed.is_some() && place.is_some(),
@@ -100,7 +100,7 @@ impl Drop for Inbox {
     fn drop(&mut self) {
         let _ = self
             .node
-            .shared()
+            .driver()
             .with(|state| state.ports.inboxes.remove(&self.port));
     }
 }

@@ -2,23 +2,19 @@
 
 mod forwards;
 mod inbox;
-mod message;
-mod ports;
 mod send;
 
 use std::fmt;
 
+use orthant_node::Target as TargetKind;
 use orthant_routing::Id;
 use orthant_wire::MAX_PAYLOAD;
 
 pub use forwards::{Forwarding, Forwards};
 pub use inbox::Inbox;
-pub use message::Message;
-pub(crate) use ports::Ports;
 
 use crate::processors::Chain;
-use crate::target::TargetKind;
-use crate::{Error, ErrorKind, Node, Processor, PublicKey, Result, Target};
+use crate::{Error, ErrorKind, Node, Processor, Result, Target};
 
 /// How often an acknowledged message is sent unless the port says otherwise.
 const USUAL_TRIES: u8 = 4;
@@ -105,16 +101,12 @@ impl fmt::Debug for Port {
 fn key_of(node: &Node, target: &Target) -> Result<(Id, bool)> {
     match target.kind() {
         TargetKind::Key(key) => Ok((key, false)),
-        TargetKind::Node(key) => Ok((id_of(node, PublicKey(key)), true)),
+        TargetKind::Node(key) => Ok((node.id_of(&key), true)),
         TargetKind::Service(_) => Err(Error::new(
             ErrorKind::InvalidTarget,
             "one-way messages go to key: and node: targets; reach a service with a request or a stream",
         )),
     }
-}
-
-fn id_of(node: &Node, relay: PublicKey) -> Id {
-    node.shared().network.params().node_id(&relay.0)
 }
 
 fn too_large(len: usize, most: usize) -> Error {

@@ -98,6 +98,6 @@ impl Node {
             return Err(Error::new(ErrorKind::InvalidInput, message));
         }
         let policy = Box::new(Filter(filter));
-        (self.shared()).with(|state| state.machine.stack.store.set_policy(policy))
+        (self.driver()).with(|state| state.node.stack_mut().store.set_policy(policy))
     }
 }

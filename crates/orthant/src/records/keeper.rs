@@ -1,105 +1,64 @@
 //! Keeps a relay's database in step with its store, off the threads that forward.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use orthant_store::Store;
-use tokio::sync::Notify;
+use orthant_routing::Env;
 
-use super::database::Database;
-use crate::persist::blocking;
-use crate::shared::Shared;
+use crate::driver::{Driver, blocking};
+use crate::files::{Database, StateDir};
 use crate::{Error, ErrorKind, Result};
 
-/// How long a disk that has failed is left alone.
-const RETRY: Duration = Duration::from_secs(1);
-
-/// Lives in the node's state, so that the file is closed when the node stops.
-pub(crate) struct Disk {
-    /// `None` after a failed write, which leaves redb refusing all others until it is opened again.
-    pub(super) database: Option<Arc<Database>>,
-    work: Arc<Notify>,
-}
-
-impl Disk {
-    /// Wakes the writer if the store has something for it.
-    pub(crate) fn attend(&self, store: &Store) {
-        if store.has_batch() {
-            self.work.notify_one();
-        }
-    }
-}
-
-/// Loads what a relay with a state folder held, and from then on writes its changes.
-pub(crate) async fn attach(shared: &Arc<Shared>) -> Result<()> {
-    let (loading, work) = (shared.clone(), Arc::new(Notify::new()));
-    let database = Some(blocking(move || load(&loading)).await?);
-    shared.spawn(keep_writing(shared.clone(), work.clone()));
-    shared.access(|state| state.disk = Some(Disk { database, work }))
-}
-
-fn open(shared: &Shared) -> Result<Arc<Database>> {
-    let folder = shared.look(|state| state.state_dir.clone())?;
-    let folder = folder.ok_or_else(|| Error::new(ErrorKind::InvalidInput, "no state folder"))?;
-    Database::open(folder.path()).map(Arc::new)
-}
-
-fn load(shared: &Shared) -> Result<Arc<Database>> {
-    let (database, mut damaged) = (open(shared)?, 0);
-    let loaded = database.for_each(|key, value| {
-        let whole = shared.access(|state| state.machine.stack.store.load(&state.env, key, value));
-        damaged += usize::from(matches!(whole, Ok(false)));
-    });
-    loaded.map_err(|cause| failure("read", &cause))?;
+/// Opens the database, and gives `node` the records that it held.
+pub(crate) fn load(
+    folder: &StateDir,
+    env: &Env,
+    node: &mut orthant_node::Node,
+) -> Result<Arc<Database>> {
+    let (database, store) = (Database::open(folder.path())?, &mut node.stack_mut().store);
+    let mut damaged = 0;
+    let loaded =
+        database.for_each(|key, value| damaged += usize::from(!store.load(env, key, value)));
+    loaded.map_err(|cause| failure("read", cause))?;
     if damaged > 0 {
         tracing::warn!("{damaged} rows of the record database are damaged, and are not served");
     }
-    Ok(database)
+    Ok(Arc::new(database))
 }
 
-fn failure(verb: &str, cause: &redb::Error) -> Error {
+fn failure(verb: &str, cause: redb::Error) -> Error {
     let message = format!("cannot {verb} the record database: {cause}");
-    Error::new(ErrorKind::Io, message)
+    Error::new(ErrorKind::Io, message).because(cause)
 }
 
-async fn keep_writing(shared: Arc<Shared>, work: Arc<Notify>) {
+pub(crate) async fn keep_writing(driver: Arc<Driver>) {
     let mut failing = false;
     loop {
-        work.notified().await;
-        let writing = shared.clone();
+        driver.write_records.notified().await;
+        let writing = driver.clone();
         let written = blocking(move || write_batch(&writing)).await;
-        let reported = shared.with(|state| {
-            let stack = &mut state.machine.stack;
-            (stack.store).written(&mut state.env, &mut stack.overlay, written.is_ok());
-        });
-        if reported.is_err() {
-            return;
-        }
-        if let Err(error) = &written {
-            if !failing {
-                tracing::warn!("{error}; puts are refused until that is mended");
+        let reported = driver.with(|it| it.node.records_written(&mut it.env, written.is_ok()));
+        match (&written, reported) {
+            (_, Err(_stopped)) => return,
+            (Err(error), _) if !failing => {
+                tracing::warn!("{error}; puts are refused until that is mended")
             }
-            tokio::time::sleep(RETRY).await;
+            _ => {}
         }
         failing = written.is_err();
     }
 }
 
-fn write_batch(shared: &Shared) -> Result<()> {
-    let (rows, database) = shared.with(|state| {
-        let rows = state.machine.stack.store.poll_write(&state.env);
-        (
-            rows,
-            state.disk.as_ref().and_then(|disk| disk.database.clone()),
-        )
+fn write_batch(driver: &Driver) -> Result<()> {
+    let (rows, database, folder) = driver.with(|state| {
+        let rows = state.node.stack_mut().store.poll_write(&state.env);
+        (rows, state.database.clone(), state.state_dir.clone())
     })?;
-    let Some(rows) = rows else { return Ok(()) };
-    let database = database.map_or_else(|| open(shared), Ok)?;
+    let Some((rows, folder)) = rows.zip(folder) else {
+        return Ok(());
+    };
+    let database = database.map_or_else(|| Database::open(folder.path()).map(Arc::new), Ok)?;
+    drop(folder);
     let written = database.write(rows);
-    shared.access(|state| {
-        if let Some(disk) = &mut state.disk {
-            disk.database = written.is_ok().then(|| database.clone());
-        }
-    })?;
-    written.map_err(|cause| failure("write", &cause))
+    driver.access(|state| state.database = written.is_ok().then_some(database))?;
+    written.map_err(|cause| failure("write", cause))
 }

@@ -1,31 +1,25 @@
 //! Records: signed values that the relays keep for someone who is offline.
 
 mod address;
-mod database;
 mod filter;
 mod keeper;
 mod record;
 mod writer;
 
 use orthant_crypto::key_id;
-use orthant_onion::Purpose;
-use orthant_store::{
-    Author, Found, Operation, Outcome, OwnedAddress, Reach, StoreError, canonical,
-};
+use orthant_node::{Answer, Command};
+use orthant_store::{Author, Found, OwnedAddress, Reach, canonical};
 use orthant_wire::store::{Attribute, Location, Query};
 
 pub use self::address::RecordAddress;
 pub use self::filter::{RecordAccess, RecordAction};
-pub(crate) use self::keeper::{Disk, attach};
+pub(crate) use self::keeper::{keep_writing, load};
 pub use self::record::Record;
 pub use self::writer::RecordWriter;
-use crate::operation::operate;
-use crate::{Error, ErrorKind, Identity, Node, Result, Route};
+use crate::driver::wrong_answer;
+use crate::{Error, Identity, Node, Result};
 
-/// What the store made of an operation, inside what the node made of it.
-type Attempt<T> = Result<Result<T, StoreError>>;
-
-/// Records. Every call takes the handle's [`Route`], so by default no holder learns who made it.
+/// Records. Every call takes the handle's [`Route`](crate::Route), so by default no holder learns who made it.
 impl Node {
     /// A writer for `owner`'s record called `name`.
     ///
@@ -77,8 +71,8 @@ impl Node {
 
     /// The newest version of a record.
     ///
-    /// Fails with [`NotFound`](ErrorKind::NotFound), [`Expired`](ErrorKind::Expired) or
-    /// [`Deleted`](ErrorKind::Deleted) if there is none to give.
+    /// Fails with [`NotFound`](crate::ErrorKind::NotFound), [`Expired`](crate::ErrorKind::Expired) or
+    /// [`Deleted`](crate::ErrorKind::Deleted) if there is none to give.
     pub async fn get_record(&self, address: &RecordAddress) -> Result<Record> {
         self.read_record(address, Reach::Quorum).await
     }
@@ -93,16 +87,10 @@ impl Node {
     }
 
     async fn read_record(&self, address: &RecordAddress, reach: Reach) -> Result<Record> {
-        let address = OwnedAddress::new(address.key(), &[]).map_err(error)?;
-        let get = async { Ok(self.get(address.query(), reach).await?.and_then(only)) };
-        let found = self
-            .within("reading the record", get)
-            .await?
-            .map_err(error)?;
-        Ok(Record::owned(
-            address.open(&found.entry).map_err(error)?,
-            found,
-        ))
+        let address = OwnedAddress::new(address.key(), &[]).map_err(Error::from_node)?;
+        let found = self.read(address.query(), reach).await?.remove(0);
+        let value = address.open(&found.entry).map_err(Error::from_node)?;
+        Ok(Record::owned(value, found))
     }
 
     /// The entries under a shared key that have all these attributes, ordered by owner.
@@ -115,61 +103,23 @@ impl Node {
             .collect();
         let (key, shared) = (key_id(key.as_bytes()), true);
         let query = Query {
-            criteria: canonical(&criteria).map_err(error)?,
+            criteria: canonical(&criteria).map_err(Error::from_node)?,
             ..Query::all(Location { key, shared })
         };
-        let found = self
-            .within("reading the entries", self.get(query, Reach::Quorum))
-            .await?
-            .map_err(error)?;
+        let found = self.read(query, Reach::Quorum).await?;
         Ok(found.into_iter().map(Record::shared).collect())
     }
 
-    async fn get(&self, query: Query, reach: Reach) -> Attempt<Vec<Found>> {
-        let outcome = self.perform(Operation::Get(query), reach).await?;
-        Ok(outcome.map(|outcome| match outcome {
-            Outcome::Found(found) => found,
-            Outcome::Stored { .. } => Vec::new(),
-        }))
-    }
-
-    async fn get_one(&self, query: Query) -> Attempt<Found> {
-        Ok(self.get(query, Reach::Quorum).await?.and_then(only))
-    }
-
-    async fn perform(&self, operation: Operation, reach: Reach) -> Attempt<Outcome> {
-        let route = self.settings.route;
-        let run = || operate(self.shared(), route, Purpose::Overlay, &operation, &reach);
-        match run().await? {
-            // The silence may be the work of the circuit's last relay.
-            Err(StoreError::Unreachable { .. }) if route == Route::Onion => run().await,
-            result => Ok(result),
+    /// At least one entry.
+    async fn read(&self, query: Query, reach: Reach) -> Result<Vec<Found>> {
+        match self.call(Command::Read(query, reach)).await? {
+            Answer::Found(found) => Ok(found),
+            _ => wrong_answer(),
         }
     }
-}
-
-fn only(mut found: Vec<Found>) -> Result<Found, StoreError> {
-    found.pop().ok_or(StoreError::NotFound)
 }
 
 fn attribute(name: &str, value: &str) -> Attribute {
     let (name, value) = (name.to_owned(), value.to_owned());
     Attribute { name, value }
-}
-
-/// Not `From`, which would put an inner crate's type into the public API.
-fn error(cause: StoreError) -> Error {
-    let kind = match cause {
-        StoreError::NotFound => ErrorKind::NotFound,
-        StoreError::Expired { .. } => ErrorKind::Expired,
-        StoreError::Deleted { .. } => ErrorKind::Deleted,
-        StoreError::Conflict { .. } => ErrorKind::Conflict,
-        StoreError::TooLarge => ErrorKind::TooLarge,
-        StoreError::Attributes | StoreError::Lifetime => ErrorKind::InvalidInput,
-        StoreError::Unreadable => ErrorKind::InvalidTarget,
-        StoreError::Clock { .. } => ErrorKind::Clock,
-        StoreError::Refused(_) | StoreError::Busy => ErrorKind::Refused,
-        StoreError::Unreachable { .. } | StoreError::FirstHopLost => ErrorKind::NetworkUnreachable,
-    };
-    Error::new(kind, cause.to_string())
 }

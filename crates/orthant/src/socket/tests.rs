@@ -6,11 +6,11 @@ use super::*;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
-fn loopback() -> SystemSocket {
-    SystemSocket::bind((Ipv4Addr::LOCALHOST, 0).into()).unwrap()
+fn loopback() -> Socket {
+    Socket::bind((Ipv4Addr::LOCALHOST, 0).into()).unwrap()
 }
 
-async fn receive(socket: &SystemSocket, count: usize) -> Vec<(SocketAddr, Vec<u8>)> {
+async fn receive(socket: &Socket, count: usize) -> Vec<(SocketAddr, Vec<u8>)> {
     let mut got = Vec::new();
     while got.len() < count {
         let batch =
@@ -22,7 +22,7 @@ async fn receive(socket: &SystemSocket, count: usize) -> Vec<(SocketAddr, Vec<u8
     got
 }
 
-fn send_one(socket: &SystemSocket, to: SocketAddr, contents: &[u8]) {
+fn send_one(socket: &Socket, to: SocketAddr, contents: &[u8]) {
     socket.send(&Transmit {
         from_other_port: false,
         to,
@@ -64,8 +64,8 @@ async fn bursts_of_every_length_wake_the_receiver() {
 
 #[tokio::test]
 async fn a_client_reaches_each_family_under_its_plain_address() {
-    let client = SystemSocket::bind_any().unwrap();
-    let v6 = SystemSocket::bind((Ipv6Addr::LOCALHOST, 0).into())
+    let client = Socket::bind_any().unwrap();
+    let v6 = Socket::bind((Ipv6Addr::LOCALHOST, 0).into())
         .ok()
         .filter(|_| client.families().v6);
     for relay in [Some(loopback()), v6].into_iter().flatten() {
@@ -84,11 +84,11 @@ async fn a_busy_port_is_an_error_until_its_socket_is_dropped() {
     let first = loopback();
     let address = first.local_addr();
     assert_eq!(
-        SystemSocket::bind(address).err().map(|error| error.kind()),
+        Socket::bind(address).err().map(|error| error.kind()),
         Some(io::ErrorKind::AddrInUse)
     );
     drop(first);
-    assert!(SystemSocket::bind(address).is_ok());
+    assert!(Socket::bind(address).is_ok());
 }
 
 #[tokio::test]
@@ -188,7 +188,7 @@ impl tracing::Subscriber for LineCounter {
 
 #[tokio::test]
 async fn a_copy_leaves_from_another_port() {
-    let (sender, receiver) = (SystemSocket::bind_any().unwrap(), loopback());
+    let (sender, receiver) = (Socket::bind_any().unwrap(), loopback());
     sender.send(&Transmit {
         from_other_port: true,
         to: receiver.local_addr(),

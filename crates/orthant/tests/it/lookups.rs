@@ -1,4 +1,4 @@
-use orthant::{ErrorKind, Identity, SearchOptions, Target};
+use orthant::{ErrorKind, Identity, Route, SearchOptions, Target};
 
 use crate::support::network;
 
@@ -11,7 +11,8 @@ async fn clients_and_relays_find_the_same_nearest_relays() {
     let wary = SearchOptions::default()
         .disjoint_paths(2)
         .secure_tables(true);
-    for node in testnet.nodes().iter().chain([&client]) {
+    let nodes = || testnet.nodes().iter().chain([&client]).cloned();
+    for node in nodes().chain(nodes().map(|node| node.with_route(Route::Open))) {
         assert_eq!(node.lookup(&key).await.unwrap(), all[0]);
         assert_eq!(
             node.search_with(&key, 3, wary.clone()).await.unwrap(),

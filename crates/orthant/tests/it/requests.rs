@@ -151,3 +151,24 @@ async fn a_dead_network_and_a_stopped_node_are_errors_of_their_own() {
         ErrorKind::NetworkUnreachable
     );
 }
+
+#[tokio::test]
+async fn errors_give_the_error_beneath_as_their_source() {
+    use std::error::Error;
+
+    let missing = Network::load("no such file").unwrap_err();
+    let cause = missing.source().unwrap().downcast_ref::<std::io::Error>();
+    assert_eq!(cause.unwrap().kind(), std::io::ErrorKind::NotFound);
+
+    let (_testnet, client) = network(1).await;
+    let too_few = client.request(&Target::key("x"), b"").await.unwrap_err();
+    assert!(too_few.source().unwrap().to_string().contains("2 missing"));
+}
+
+#[test]
+fn a_node_stops_with_the_runtime_that_drives_it() {
+    let runtime = || tokio::runtime::Runtime::new().unwrap();
+    let (_testnet, client) = runtime().block_on(network(1));
+    let failed = runtime().block_on(client.request(&Target::key("x"), b""));
+    assert!(failed.unwrap_err().to_string().contains("runtime"));
+}

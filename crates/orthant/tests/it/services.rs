@@ -177,3 +177,32 @@ async fn streams_refuse_reset_and_half_close_as_tcp_does() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_stream_whose_node_is_gone_says_why() {
+    let (testnet, client) = network(4).await;
+    let mut stream = client.connect(&Target::key("x")).await.unwrap();
+    drop(client);
+    let error = Error::from(stream.write_all(b"late").await.unwrap_err());
+    assert_eq!(error.kind(), ErrorKind::Stopped);
+    assert!(
+        error.to_string().contains("last `Node` handle was dropped"),
+        "{error}"
+    );
+
+    let client = Node::join(testnet.network()).await.unwrap();
+    let mut stream = client.connect(&Target::key("x")).await.unwrap();
+    stream.write_all(b"never ended").await.unwrap();
+    let cut = client
+        .shutdown_within(std::time::Duration::from_secs(1))
+        .await;
+    assert_eq!(cut.unwrap_err().kind(), ErrorKind::ConnectionLost);
+    assert!(
+        stream
+            .shutdown()
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("shut down")
+    );
+}

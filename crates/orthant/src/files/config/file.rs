@@ -27,7 +27,12 @@ const SETTINGS: &[(&str, Setter)] = &[
     }),
     ("timeout_seconds", |config, field| {
         let seconds = number(field)?;
-        Ok(config.with_timeout(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX)))
+        let timeout = Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX);
+        // A file that spells out the defaults means the same as no file.
+        Ok(match timeout == config.timeout {
+            true => config,
+            false => config.with_timeout(timeout),
+        })
     }),
     ("reply_limit_bytes", |config, field| {
         Ok(config.with_reply_limit(count(field, usize::MAX)?))

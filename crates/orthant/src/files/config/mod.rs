@@ -42,6 +42,8 @@ const MIN_BANDWIDTH: u64 = 10_000;
 pub struct Config {
     pub(crate) route: Route,
     pub(crate) timeout: Duration,
+    /// Whether the timeout is the user's own, which a call then uses in full.
+    pub(crate) timeout_is_set: bool,
     pub(crate) reply_limit: usize,
     pub(crate) circuit_length: usize,
     pub(crate) bandwidth: Option<u64>,
@@ -82,6 +84,7 @@ impl Default for Config {
         Self {
             route: Route::default(),
             timeout: Duration::from_secs(30),
+            timeout_is_set: false,
             reply_limit: 64 << 20,
             circuit_length: *CIRCUIT_LENGTH.end(),
             bandwidth: None,
@@ -117,8 +120,14 @@ impl Config {
     }
 
     /// Sets `timeout_seconds`, how long joining or a call may take.
+    ///
+    /// Calls then use all of it, as with [`Node::with_timeout`](crate::Node::with_timeout).
     pub fn with_timeout(self, timeout: Duration) -> Self {
-        Self { timeout, ..self }
+        Self {
+            timeout,
+            timeout_is_set: true,
+            ..self
+        }
     }
 
     /// Sets `reply_limit_bytes`, the largest reply that a request reads into memory.

@@ -1,8 +1,8 @@
 use data_encoding::HEXLOWER;
 use serde_json::Value;
 
-use crate::target::TargetKind;
 use crate::{ErrorKind, Identity, Route, Target};
+use orthant_node::Target as TargetKind;
 
 fn vectors(list: &str) -> Vec<Value> {
     let path = concat!(

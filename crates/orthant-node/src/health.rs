@@ -1,0 +1,119 @@
+//! Whether the node is ready, and what it waits for if not.
+
+use orthant_onion::PathError;
+use orthant_overlay::membership::{Membership, MembershipEvent};
+use orthant_routing::Time;
+
+use crate::Stack;
+
+pub(crate) const UNREACHABLE: &str = "others cannot reach this relay at its advertised address; open or forward its UDP port, or set relay.advertise";
+
+/// A change in how a node is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HealthChange {
+    /// It has joined, for the first time or again, or others can reach it at last.
+    Ready,
+    /// None of a relay's peers answers.
+    Isolated,
+    /// Others cannot reach this relay.
+    Unreachable,
+}
+
+/// What tasks wait on, so that a change in any of it can wake them.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Condition {
+    pub(crate) ready: bool,
+    /// For a relay, whether others reach it, once that is known.
+    pub(crate) reachable: Option<bool>,
+    /// Whether the first view has been read.
+    pub(crate) joined: bool,
+    pub(crate) relays_known: usize,
+    pub(crate) obstacle: Option<PathError>,
+}
+
+#[derive(Default)]
+pub(crate) struct Health {
+    pub(crate) condition: Condition,
+    /// When a message last arrived from anyone.
+    pub(crate) last_heard: Option<Time>,
+    /// The changes that the driver has yet to be told of.
+    pub(crate) changes: Vec<HealthChange>,
+    announced_ready: bool,
+    isolated: bool,
+}
+
+impl Health {
+    pub(crate) fn handle(&mut self, event: &MembershipEvent) {
+        match event {
+            MembershipEvent::Isolated => {
+                self.isolated = true;
+                self.announce(HealthChange::Isolated);
+            }
+            MembershipEvent::Joined if std::mem::take(&mut self.isolated) => {
+                self.announce(HealthChange::Ready)
+            }
+            _ => {}
+        }
+    }
+
+    /// Brings the condition up to date. True if it changed.
+    pub(crate) fn observe(&mut self, stack: &Stack) -> bool {
+        let (membership, joined) = (stack.overlay.membership(), stack.overlay.is_ready());
+        let reachable = membership.and_then(Membership::is_reachable);
+        if reachable == Some(false) && self.condition.reachable != reachable {
+            self.announced_ready = false;
+            self.announce(HealthChange::Unreachable);
+        }
+        // A relay that has peers waits for their word on whether they reach it.
+        let has_no_witness = || membership.is_none_or(|it| it.peers().next().is_none());
+        if !self.announced_ready && joined && reachable.unwrap_or_else(has_no_witness) {
+            self.announced_ready = true;
+            self.announce(HealthChange::Ready);
+        }
+        let condition = Condition {
+            ready: self.announced_ready && joined,
+            reachable,
+            joined,
+            relays_known: stack.overlay.view().len(),
+            obstacle: stack.onion.obstacle(),
+        };
+        std::mem::replace(&mut self.condition, condition) != condition
+    }
+
+    fn announce(&mut self, change: HealthChange) {
+        match change {
+            HealthChange::Ready => tracing::info!("joined the network"),
+            HealthChange::Isolated => tracing::warn!(
+                "no peer answers; trying the network file's relays and remembered peers"
+            ),
+            HealthChange::Unreachable => tracing::warn!("{UNREACHABLE}"),
+        }
+        self.changes.push(change);
+    }
+
+    /// Whether no one has been heard since `since`. A relay that is alone has no one to hear.
+    pub(crate) fn is_silent_since(&self, stack: &Stack, since: Time) -> bool {
+        let alone = stack.overlay.membership().is_some()
+            && self.condition.joined
+            && self.condition.relays_known <= 1;
+        !alone && self.last_heard.is_none_or(|heard| heard <= since)
+    }
+
+    pub(crate) fn waiting_for(&self, stack: &Stack) -> Option<String> {
+        let condition = self.condition;
+        let reason = if condition.reachable == Some(false) {
+            return Some(format!("a way in: {UNREACHABLE}"));
+        } else if self.isolated || (!condition.joined && self.last_heard.is_none()) {
+            "an answer from any relay of the network file, or any remembered peer"
+        } else if (stack.overlay.membership()).is_some_and(|it| !it.is_ready()) {
+            "its place among the relays"
+        } else if !condition.joined {
+            "the list of relays"
+        } else if !condition.ready {
+            "a peer's word that it reaches this relay"
+        } else {
+            return (condition.obstacle).map(|obstacle| format!("more relays: {obstacle}"));
+        };
+        Some(reason.to_owned())
+    }
+}

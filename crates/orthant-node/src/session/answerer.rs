@@ -1,0 +1,156 @@
+//! The answering end of a session: it follows the caller from channel to channel.
+
+use std::time::Duration;
+
+use orthant_wire::session::{Header, Kind};
+
+use super::listener::ListenerId;
+use super::quic::Quic;
+use super::state::{Content, Io, PONG, Sealed};
+use crate::Channel;
+
+/// The most channels of one session: the current one and those that offer to replace it.
+const MAX_CHANNELS: usize = 6;
+/// How long a handshake may take.
+const KEEP_UNFINISHED: Duration = Duration::from_secs(20);
+/// Longer than a caller keeps an unused session, so that the caller closes it.
+const KEEP_UNUSED: Duration = Duration::from_secs(180);
+
+pub(super) struct Offered {
+    pub(super) sealed: Sealed,
+    /// The hello and our welcome, for when that was lost; kept until the caller has used the channel.
+    pub(super) greeting: Option<(Vec<u8>, Vec<u8>)>,
+}
+
+impl Offered {
+    fn hello(&self) -> Option<&[u8]> {
+        self.greeting.as_ref().map(|(hello, _)| &hello[..])
+    }
+}
+
+pub(super) struct Answerer {
+    pub(super) listener: ListenerId,
+    /// The first is the current one.
+    channels: Vec<Offered>,
+}
+
+impl Answerer {
+    pub(super) fn new(listener: ListenerId) -> Self {
+        Self {
+            listener,
+            channels: Vec::new(),
+        }
+    }
+
+    pub(super) fn keep_unused(quic: &Quic) -> Duration {
+        if quic.is_established() {
+            KEEP_UNUSED
+        } else {
+            KEEP_UNFINISHED
+        }
+    }
+
+    pub(super) fn uses(&self, channel: Channel) -> bool {
+        self.channels
+            .iter()
+            .any(|offered| offered.sealed.channel == channel)
+    }
+
+    /// Adds a channel. Anyone who saw a hello can repeat it, so the session stays where it is for now.
+    pub(super) fn offer(&mut self, offered: Offered) {
+        // A repeated hello replaces its original. Otherwise repeats could push out every other channel.
+        let original =
+            (1..self.channels.len()).find(|&at| self.channels[at].hello() == offered.hello());
+        if let Some(index) = original.or((self.channels.len() == MAX_CHANNELS).then_some(1)) {
+            self.channels.remove(index);
+        }
+        self.channels.push(offered);
+    }
+
+    pub(super) fn send(&mut self, io: &mut Io<'_>, datagram: &[u8]) {
+        if let Some(current) = self.channels.first_mut() {
+            current.sealed.send(io, datagram);
+        }
+    }
+
+    pub(super) fn receive(
+        &mut self,
+        io: &mut Io<'_>,
+        quic: &mut Quic,
+        channel: Channel,
+        header: Header,
+        datagram: Vec<u8>,
+    ) -> Option<()> {
+        let index = self
+            .channels
+            .iter()
+            .position(|offered| offered.sealed.channel == channel)?;
+        let offered = &mut self.channels[index];
+        if let Some((_, welcome)) = offered
+            .greeting
+            .as_ref()
+            .filter(|(hello, _)| *hello == datagram)
+        {
+            io.send(channel, welcome.clone());
+            if index == 0 {
+                offered.sealed.take_over(io, quic);
+            }
+            return Some(());
+        }
+        let content = offered.sealed.open(header, datagram)?;
+        let proves_channel = header.kind == Kind::Data
+            && (offered.greeting.take().is_some() || matches!(content, Content::Ping));
+        if proves_channel && index != 0 {
+            offered.sealed.take_over(io, quic);
+            self.channels.swap(0, index);
+        }
+        match content {
+            Content::Ping => self.send(io, PONG),
+            Content::Pong => {}
+            Content::Quic(datagram) => quic.receive(io.env.now, datagram),
+        }
+        Some(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use orthant_crypto::Identity;
+    use orthant_routing::Env;
+    use orthant_wire::TunnelId;
+    use orthant_wire::session::Welcome;
+
+    use super::*;
+    use crate::envelope::{Call, Ring};
+
+    #[test]
+    fn repeats_of_one_hello_push_out_no_other_channel() {
+        let rng = &mut Env::seeded(1).rng;
+        let key = Identity::generate(rng);
+        let hellos = [(); 3].map(|()| {
+            Call::to_key(rng, &key.public(), [1; 16], true)
+                .unwrap()
+                .hello
+        });
+        let channel = |number| Channel::Visit(TunnelId(number));
+        let mut answerer = Answerer::new(ListenerId::Relay);
+        for number in 0..20 {
+            let hello = hellos[number.min(2) as usize].clone();
+            let ring = Ring::read(rng, &key.exchange_secret(), &hello).unwrap();
+            let (welcome, envelope) = ring
+                .answer(&Welcome::Accepted([1; 16], key.public().0))
+                .unwrap();
+            answerer.offer(Offered {
+                sealed: Sealed {
+                    channel: channel(number),
+                    envelope,
+                },
+                greeting: Some((hello, welcome)),
+            });
+        }
+        let kept: Vec<u64> = (0..20)
+            .filter(|&number| answerer.uses(channel(number)))
+            .collect();
+        assert_eq!(kept, [0, 1, 19]);
+    }
+}

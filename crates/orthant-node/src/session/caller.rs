@@ -1,0 +1,365 @@
+//! The calling end of a session: it opens channels, watches the current one, and asks for another.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use orthant_crypto::{Identity, PublicKey};
+use orthant_onion::Lag;
+use orthant_routing::Time;
+use orthant_wire::session::{Header, Kind, SessionName, Welcome};
+
+use super::SessionKey;
+use super::envelope::Call;
+use super::quic::Quic;
+use super::state::{Content, Io, PING, Sealed};
+use crate::{Channel, Error, ErrorKind, Result, Target};
+
+/// The most channels that race to be the next.
+const MAX_CALLS: usize = 3;
+const HELLO_RESEND: Duration = Duration::from_millis(300);
+const HELLO_RESENDS: u32 = 8;
+const MIN_PATIENCE: Duration = Duration::from_millis(350);
+const MAX_PATIENCE: Duration = Duration::from_secs(3);
+/// A channel that leaves this many pings unanswered is in doubt.
+const PINGS: u32 = 3;
+/// A channel is replaced at this age.
+const CHANNEL_LIFE: Duration = Duration::from_secs(600);
+/// A session with no stream is kept this long for the next.
+const KEEP_UNUSED: Duration = Duration::from_secs(60);
+
+struct Calling {
+    channel: Channel,
+    call: Call,
+    resend_at: Time,
+    resends: u32,
+}
+
+/// How a session's search for a channel stands.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Progress {
+    /// It has no channel, or one that is silent or old.
+    pub(crate) wants_channel: bool,
+    /// Channels that wait for their welcome.
+    pub(crate) calling: usize,
+    /// Channels that the network has reported broken.
+    pub(crate) broken: u32,
+    /// Whether any channel was ever welcomed.
+    pub(crate) answered: bool,
+    /// Whether it once had a channel, and has none that answers.
+    pub(crate) cut_off: bool,
+    /// The other end's key, once known.
+    pub(crate) responder: Option<PublicKey>,
+}
+
+pub(super) struct Caller {
+    pub(super) key: SessionKey,
+    responder: Option<PublicKey>,
+    /// The key that we offer to prove.
+    own: Option<Arc<Identity>>,
+    current: Option<Sealed>,
+    calls: Vec<Calling>,
+    answered: bool,
+    broken: u32,
+    retire_at: Time,
+    aged: bool,
+    pub(super) last_heard: Time,
+    /// When we last sent or pinged with nothing heard since.
+    unanswered: Option<Time>,
+    pings: u32,
+    first_ping: Option<Time>,
+    lag: Lag,
+    /// Why the target seems to be down, while it has never answered.
+    pub(super) doubt: Option<Error>,
+}
+
+impl Caller {
+    pub(super) fn new(now: Time, key: SessionKey) -> Self {
+        Self {
+            responder: match key.target {
+                Target::Service(key) | Target::Node(key) => Some(key),
+                Target::Key(_) => None,
+            },
+            key,
+            own: None,
+            current: None,
+            calls: Vec::new(),
+            answered: false,
+            broken: 0,
+            retire_at: now,
+            aged: false,
+            last_heard: now,
+            unanswered: None,
+            pings: 0,
+            first_ping: None,
+            lag: Lag::default(),
+            doubt: None,
+        }
+    }
+
+    pub(super) fn progress(&self) -> Progress {
+        Progress {
+            wants_channel: self.is_cut_off() || self.aged,
+            calling: self.calls.len(),
+            broken: self.broken,
+            answered: self.answered,
+            cut_off: self.answered && self.is_cut_off(),
+            responder: self.responder,
+        }
+    }
+
+    fn is_cut_off(&self) -> bool {
+        self.current.is_none() || self.pings > PINGS
+    }
+
+    pub(super) fn current(&self) -> Option<Channel> {
+        self.current.as_ref().map(|sealed| sealed.channel)
+    }
+
+    pub(super) fn uses(&self, channel: Channel) -> bool {
+        self.current() == Some(channel)
+            || self.calls.iter().any(|calling| calling.channel == channel)
+    }
+
+    pub(super) fn keep_unused(&self, io: &Io<'_>, quic: &Quic) -> Duration {
+        if quic.is_established() && !self.is_cut_off() && !io.stack.is_crowded() {
+            KEEP_UNUSED
+        } else {
+            Duration::ZERO
+        }
+    }
+
+    /// Sets the key to prove. Until a welcome has come, a change starts the handshake over.
+    pub(super) fn offer_key(
+        &mut self,
+        io: &mut Io<'_>,
+        quic: &mut Quic,
+        name: &mut SessionName,
+        own: Option<Arc<Identity>>,
+    ) {
+        if !self.answered && own.is_some() != self.own.is_some() {
+            self.hang_up(io);
+            (self.own, *name, *quic) = (own, io.env.random_bytes(), Quic::caller(io.env));
+        }
+    }
+
+    /// Enters `channel` in the race to be the next channel.
+    pub(super) fn call(
+        &mut self,
+        io: &mut Io<'_>,
+        quic: &mut Quic,
+        name: SessionName,
+        channel: Channel,
+    ) -> Result<()> {
+        let call = match &self.responder {
+            Some(responder) => {
+                quic.connect(io.env.now, *responder, self.own.clone());
+                Call::to_key(&mut io.env.rng, responder, name, self.answered)
+            }
+            None => Call::to_anyone(&mut io.env.rng),
+        };
+        let Ok(call) = call else {
+            io.stack.close(io.env, channel);
+            return Err(Error::new(
+                ErrorKind::InvalidTarget,
+                "the target's key is not a usable public key",
+            ));
+        };
+        if self.calls.len() == MAX_CALLS {
+            // The oldest stays: on a slow path it is the only one with time to be answered.
+            io.stack.close(io.env, self.calls.remove(1).channel);
+        }
+        let mut calling = Calling {
+            channel,
+            call,
+            resend_at: io.env.now,
+            resends: 0,
+        };
+        calling.say_hello(io, quic, self.answered);
+        self.calls.push(calling);
+        Ok(())
+    }
+
+    pub(super) fn send(&mut self, io: &mut Io<'_>, datagram: &[u8]) {
+        if let Some(sealed) = &mut self.current {
+            sealed.send(io, datagram);
+            self.unanswered.get_or_insert(io.env.now);
+        } else if !self.answered {
+            self.calls
+                .iter_mut()
+                .for_each(|calling| calling.send_early(io, datagram));
+        }
+    }
+
+    pub(super) fn receive(
+        &mut self,
+        io: &mut Io<'_>,
+        quic: &mut Quic,
+        name: &mut SessionName,
+        channel: Channel,
+        header: Header,
+        datagram: Vec<u8>,
+    ) -> Result<()> {
+        if header.kind == Kind::Welcome {
+            return self.welcomed(io, quic, name, channel, &datagram);
+        }
+        if let Some(content) = self
+            .current
+            .as_mut()
+            .filter(|sealed| sealed.channel == channel)
+            .and_then(|sealed| sealed.open(header, datagram))
+        {
+            self.heard(io);
+            if let Content::Quic(datagram) = content {
+                quic.receive(io.env.now, datagram);
+            }
+        }
+        Ok(())
+    }
+
+    /// The current channel lives, so those that raced to replace it are not needed.
+    fn heard(&mut self, io: &mut Io<'_>) {
+        let (now, first_ping) = (io.env.now, self.first_ping.take());
+        if let Some(since) = first_ping.or(self.unanswered) {
+            self.lag.heard(now.since(since), first_ping.is_some());
+        }
+        (self.last_heard, self.unanswered, self.pings) = (now, None, 0);
+        if !self.aged {
+            for calling in self.calls.drain(..) {
+                io.stack.close(io.env, calling.channel);
+            }
+        }
+    }
+
+    fn welcomed(
+        &mut self,
+        io: &mut Io<'_>,
+        quic: &mut Quic,
+        name: &mut SessionName,
+        channel: Channel,
+        datagram: &[u8],
+    ) -> Result<()> {
+        let Some(index) = self
+            .calls
+            .iter()
+            .position(|calling| calling.channel == channel)
+        else {
+            return Ok(());
+        };
+        let key = match self.calls[index].call.read_welcome(datagram) {
+            None => return Ok(()),
+            Some(Welcome::Unknown) => {
+                return Err(Error::new(
+                    ErrorKind::ConnectionLost,
+                    "the other end no longer knows the session; it may have restarted",
+                ));
+            }
+            Some(Welcome::Refused) => {
+                return Err(Error::new(
+                    ErrorKind::Refused,
+                    "the target is there, but takes no requests now",
+                ));
+            }
+            Some(Welcome::Accepted(session, key)) => {
+                *name = session;
+                *self.responder.get_or_insert(PublicKey(key))
+            }
+        };
+        let Ok(envelope) = self.calls.remove(index).call.finish() else {
+            return Ok(());
+        };
+        self.hang_up(io);
+        let sealed = self.current.insert(Sealed { channel, envelope });
+        if self.answered {
+            sealed.send(io, PING);
+            sealed.take_over(io, quic);
+        }
+        quic.connect(io.env.now, key, self.own.clone());
+        let now = io.env.now;
+        (self.answered, self.aged, self.retire_at) = (true, false, now + CHANNEL_LIFE);
+        (self.last_heard, self.unanswered, self.pings) = (now, Some(now), 0);
+        self.first_ping = None;
+        Ok(())
+    }
+
+    /// The network says that a channel is gone.
+    pub(super) fn lost(&mut self, channel: Channel) {
+        self.current.take_if(|sealed| sealed.channel == channel);
+        self.calls.retain(|calling| calling.channel != channel);
+        self.broken = self.broken.wrapping_add(1);
+    }
+
+    /// Closes every channel.
+    pub(super) fn hang_up(&mut self, io: &mut Io<'_>) {
+        for channel in self
+            .current
+            .take()
+            .map(|sealed| sealed.channel)
+            .into_iter()
+            .chain(self.calls.drain(..).map(|calling| calling.channel))
+        {
+            io.stack.close(io.env, channel);
+        }
+    }
+
+    pub(super) fn handle_timeout(&mut self, io: &mut Io<'_>, quic: &Quic) -> Option<Time> {
+        let now = io.env.now;
+        for calling in self.calls.extract_if(.., |calling| {
+            calling.resend_at <= now && calling.resends > HELLO_RESENDS
+        }) {
+            io.stack.close(io.env, calling.channel);
+        }
+        for calling in self
+            .calls
+            .iter_mut()
+            .filter(|calling| calling.resend_at <= now)
+        {
+            calling.say_hello(io, quic, self.answered);
+        }
+        let resend_at = self.calls.iter().map(|calling| calling.resend_at).min();
+        let Some(sealed) = &mut self.current else {
+            return resend_at;
+        };
+        let patience = self
+            .lag
+            .patience(quic.round_trip())
+            .clamp(MIN_PATIENCE, MAX_PATIENCE);
+        if self.unanswered.is_some_and(|since| since + patience <= now) {
+            sealed.send(io, PING);
+            self.first_ping.get_or_insert(now);
+            (self.unanswered, self.pings) = (Some(now), self.pings.saturating_add(1));
+        }
+        self.aged |= self.retire_at <= now;
+        [
+            resend_at,
+            self.unanswered.map(|since| since + patience),
+            (!self.aged).then_some(self.retire_at),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
+    }
+}
+
+impl Calling {
+    fn say_hello(&mut self, io: &mut Io<'_>, quic: &Quic, resuming: bool) {
+        self.resends += 1;
+        self.resend_at = io.env.now + HELLO_RESEND * self.resends;
+        io.send(self.channel, self.call.hello.clone());
+        if !resuming {
+            quic.recent
+                .iter()
+                .for_each(|datagram| self.send_early(io, datagram));
+        }
+    }
+
+    fn send_early(&mut self, io: &mut Io<'_>, datagram: &[u8]) {
+        if let Some(sealed) = self
+            .call
+            .early
+            .as_mut()
+            .and_then(|early| early.seal(datagram))
+        {
+            io.send(self.channel, sealed);
+        }
+    }
+}

@@ -1,0 +1,363 @@
+//! The streams of one session.
+//!
+//! Each direction of a stream starts with one greeting byte: the caller's makes the stream known
+//! before it has anything to say, and the answerer's accepts it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::task::{Poll, ready};
+
+use quinn_proto::{Connection, Dir, ReadError, Side, StreamEvent, StreamId, VarInt, WriteError};
+
+use super::budget::Budget;
+use crate::{Error, ErrorKind, Result};
+
+/// The most streams that are open in one session.
+pub const MAX_STREAMS: usize = 10_000;
+/// QUIC sets memory aside for each stream that it permits, so its limit starts low and doubles with use.
+pub(super) const FIRST_STREAM_LIMIT: u32 = 1024;
+/// QUIC hands out freed places an eighth of its limit at a time, so its limit ends above ours.
+pub(super) const LAST_STREAM_LIMIT: u32 = 12_000;
+const GREETING: u8 = 1;
+
+/// Why a stream was reset.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reset {
+    /// Its user gave up on it.
+    Aborted = 0,
+    /// The application did not accept it.
+    Refused = 1,
+    /// Too many streams were open, or waiting to be accepted.
+    Full = 2,
+}
+
+/// A stream that the application holds.
+#[derive(Default)]
+struct Held {
+    /// Whether the other end's greeting has been read.
+    greeted: bool,
+    /// How the other direction ended. QUIC reports a reset only once, and a clean end from then on.
+    read_end: Option<Result<()>>,
+    /// Whether we have written on it and not ended it.
+    writing: bool,
+    reader_waits: bool,
+}
+
+/// What has changed for those who wait.
+#[derive(Default)]
+pub(super) struct StreamNews {
+    pub(super) readable: Vec<StreamId>,
+    pub(super) writable: Vec<StreamId>,
+    pub(super) can_open: bool,
+}
+
+pub(super) struct Streams {
+    held: BTreeMap<StreamId, Held>,
+    waiting_writers: BTreeSet<StreamId>,
+    /// Those whose greeting waits for flow control, and whether their end follows it.
+    ungreeted: BTreeMap<StreamId, bool>,
+    /// Those that we ended and whose end is not acknowledged.
+    undelivered: BTreeSet<StreamId>,
+    budget: Budget,
+    /// The budget's allowance when waiting writers last saw it.
+    allowance: u64,
+    pub(super) news: StreamNews,
+}
+
+impl Streams {
+    pub(super) fn new(window: u32) -> Self {
+        Self {
+            held: BTreeMap::new(),
+            waiting_writers: BTreeSet::new(),
+            ungreeted: BTreeMap::new(),
+            undelivered: BTreeSet::new(),
+            budget: Budget::new(window),
+            allowance: 0,
+            news: StreamNews::default(),
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.held.len()
+    }
+
+    pub(super) fn all_delivered(&self) -> bool {
+        self.undelivered.is_empty()
+    }
+
+    pub(super) fn is_undelivered(&self, id: StreamId) -> bool {
+        self.undelivered.contains(&id)
+    }
+
+    /// How many streams would lose something of ours if the session ended now.
+    pub(super) fn unfinished(&self) -> usize {
+        self.undelivered.len() + self.held.values().filter(|held| held.writing).count()
+    }
+
+    pub(super) fn handle(&mut self, connection: &mut Connection, event: &StreamEvent) {
+        match *event {
+            StreamEvent::Readable { id } => self.wake_reader(id),
+            StreamEvent::Writable { id } => self.wake_writer(id),
+            StreamEvent::Finished { id } => _ = self.undelivered.remove(&id),
+            StreamEvent::Stopped { id, error_code } if id.dir() == Dir::Bi => {
+                // QUIC frees a stopped stream only once we reset it.
+                self.reset(connection, id, error_code);
+                self.wake_writer(id);
+            }
+            StreamEvent::Available { .. } => self.news.can_open = true,
+            StreamEvent::Stopped { .. } | StreamEvent::Opened { .. } => {}
+        }
+    }
+
+    /// Reads the other end's reports, and lets the writers go on that these make room for.
+    pub(super) fn absorb(&mut self, connection: &mut Connection) {
+        for index in self.budget.receive(connection) {
+            // QUIC's indexes have 60 bits.
+            self.wake_writer(StreamId::new(Side::Client, Dir::Bi, index % (1 << 60)));
+        }
+        if std::mem::replace(&mut self.allowance, self.budget.allowance()) < self.allowance {
+            let waiting = std::mem::take(&mut self.waiting_writers);
+            self.news.writable.extend(waiting);
+        }
+        self.greet(connection);
+    }
+
+    pub(super) fn report(&mut self, connection: &mut Connection) {
+        self.budget.send(connection);
+    }
+
+    fn wake_reader(&mut self, id: StreamId) {
+        if (self.held.get_mut(&id)).is_some_and(|held| std::mem::take(&mut held.reader_waits)) {
+            self.news.readable.push(id);
+        }
+    }
+
+    fn wake_writer(&mut self, id: StreamId) {
+        if self.waiting_writers.remove(&id) {
+            self.news.writable.push(id);
+        }
+    }
+
+    pub(super) fn wake_all(&mut self) {
+        self.news.readable.extend(self.held.keys());
+        self.news.writable.extend(self.held.keys());
+    }
+
+    /// Opens a stream as the caller, once the handshake is done and the other end permits one.
+    pub(super) fn open(&mut self, connection: &mut Connection) -> Poll<Result<StreamId>> {
+        if self.len() >= MAX_STREAMS {
+            let message = format!(
+                "{MAX_STREAMS} streams to this target are open, which is the limit; close some"
+            );
+            return Poll::Ready(Err(Error::new(ErrorKind::LimitReached, message)));
+        }
+        let opened = (!connection.is_handshaking()).then(|| connection.streams().open(Dir::Bi));
+        opened.flatten().map_or(Poll::Pending, |id| {
+            self.hold(id);
+            self.start(connection, id);
+            Poll::Ready(Ok(id))
+        })
+    }
+
+    /// The next stream that the caller has opened.
+    pub(super) fn next_incoming(&mut self, connection: &mut Connection) -> Option<StreamId> {
+        let id = connection.streams().accept(Dir::Bi)?;
+        self.hold(id);
+        let limit = connection.max_concurrent_streams(Dir::Bi) as u32;
+        if self.len() > limit as usize / 2 && limit < LAST_STREAM_LIMIT {
+            let raised = (2 * limit).min(LAST_STREAM_LIMIT);
+            connection.set_max_concurrent_streams(Dir::Bi, raised.into());
+        }
+        Some(id)
+    }
+
+    fn hold(&mut self, id: StreamId) {
+        self.held.insert(id, Held::default());
+        self.budget.track(id);
+    }
+
+    /// Sends our greeting on a stream.
+    pub(super) fn start(&mut self, connection: &mut Connection, id: StreamId) {
+        self.ungreeted.insert(id, false);
+        self.greet(connection);
+    }
+
+    fn greet(&mut self, connection: &mut Connection) {
+        while let Some((&id, &ends)) = self.ungreeted.first_key_value() {
+            let mut stream = connection.send_stream(id);
+            if stream.write(&[GREETING]) == Err(WriteError::Blocked) {
+                return;
+            }
+            if ends && stream.finish().is_err() {
+                self.undelivered.remove(&id);
+            }
+            self.ungreeted.remove(&id);
+            self.wake_writer(id);
+        }
+    }
+
+    /// Waits for the other end's greeting.
+    pub(super) fn poll_greeting(
+        &mut self,
+        connection: &mut Connection,
+        id: StreamId,
+    ) -> Poll<Result<()>> {
+        if self.held.get(&id).is_some_and(|held| !held.greeted) {
+            let mut greeting = None;
+            ready!(self.read_bytes(connection, id, 1, |byte| greeting = byte.first().copied()))?;
+            let held = self.held.entry(id).or_default();
+            held.greeted = greeting == Some(GREETING);
+            if !held.greeted {
+                let cause =
+                    "the other end speaks a stream protocol that this version does not know";
+                return Poll::Ready(held.read_end.insert(Err(Error::lost(cause))).clone());
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    pub(super) fn read(
+        &mut self,
+        connection: &mut Connection,
+        id: StreamId,
+        most: usize,
+        sink: impl FnMut(&[u8]),
+    ) -> Poll<Result<usize>> {
+        ready!(self.poll_greeting(connection, id))?;
+        let read = ready!(self.read_bytes(connection, id, most, sink))?;
+        if read > 0 {
+            self.budget.read(id, read);
+        }
+        Poll::Ready(Ok(read))
+    }
+
+    fn read_bytes(
+        &mut self,
+        connection: &mut Connection,
+        id: StreamId,
+        most: usize,
+        mut sink: impl FnMut(&[u8]),
+    ) -> Poll<Result<usize>> {
+        let held = self.held.get_mut(&id).ok_or_else(broken_pipe)?;
+        let (mut stream, mut read) = (connection.recv_stream(id), 0);
+        if held.read_end.is_none() {
+            let mut chunks = stream.read(true).map_err(|_| broken_pipe())?;
+            while read < most && held.read_end.is_none() {
+                match chunks.next(most - read) {
+                    Ok(Some(chunk)) => {
+                        sink(&chunk.bytes);
+                        read += chunk.bytes.len();
+                    }
+                    Ok(None) => held.read_end = Some(Ok(())),
+                    Err(ReadError::Reset(code)) => held.read_end = Some(Err(reset_error(code))),
+                    Err(ReadError::Blocked) => break,
+                }
+            }
+            let _ = chunks.finalize();
+            if held.read_end.is_some() {
+                self.budget.done(id, false);
+            }
+        }
+        match &held.read_end {
+            _ if read > 0 || most == 0 => Poll::Ready(Ok(read)),
+            Some(end) => Poll::Ready(end.clone().map(|()| 0)),
+            None => {
+                held.reader_waits = true;
+                Poll::Pending
+            }
+        }
+    }
+
+    pub(super) fn write(
+        &mut self,
+        connection: &mut Connection,
+        id: StreamId,
+        data: &[u8],
+    ) -> Poll<Result<usize>> {
+        let room = self.budget.room(id);
+        let written = match room == 0 || self.ungreeted.contains_key(&id) {
+            true => Err(WriteError::Blocked),
+            false => (connection.send_stream(id)).write(&data[..data.len().min(room)]),
+        };
+        match written {
+            Ok(written) => {
+                self.budget.wrote(id, written);
+                self.allowance = self.allowance.min(self.budget.allowance());
+                self.held.entry(id).and_modify(|held| held.writing = true);
+                Poll::Ready(Ok(written))
+            }
+            Err(WriteError::Blocked) => {
+                self.waiting_writers.insert(id);
+                Poll::Pending
+            }
+            Err(WriteError::Stopped(_) | WriteError::ClosedStream) => {
+                Poll::Ready(Err(broken_pipe()))
+            }
+        }
+    }
+
+    /// Ends our direction after what was written. Harmless if it has ended.
+    pub(super) fn finish(&mut self, connection: &mut Connection, id: StreamId) {
+        self.held.entry(id).and_modify(|held| held.writing = false);
+        let ended = match self.ungreeted.get_mut(&id) {
+            Some(ends) => !std::mem::replace(ends, true),
+            None => connection.send_stream(id).finish().is_ok(),
+        };
+        if ended {
+            self.undelivered.insert(id);
+        }
+    }
+
+    fn reset(&mut self, connection: &mut Connection, id: StreamId, code: VarInt) {
+        self.held.entry(id).and_modify(|held| held.writing = false);
+        self.ungreeted.remove(&id);
+        self.undelivered.remove(&id);
+        self.budget.forget(id.index());
+        let _ = connection.send_stream(id).reset(code);
+    }
+
+    /// Lets go of a stream: what was written is delivered, unless there is a `reset`.
+    pub(super) fn release(
+        &mut self,
+        connection: &mut Connection,
+        id: StreamId,
+        reset: Option<Reset>,
+    ) {
+        let Some(held) = self.held.remove(&id) else {
+            return;
+        };
+        self.waiting_writers.remove(&id);
+        let code = match reset {
+            // A peer that takes no reports does not know this code either.
+            Some(Reset::Full) if !self.budget.is_shared() => Reset::Refused,
+            reset => reset.unwrap_or(Reset::Aborted),
+        };
+        let code = VarInt::from(code as u8);
+        let _ = connection.recv_stream(id).stop(code);
+        if held.read_end.is_none() {
+            self.budget.done(id, true);
+        }
+        match reset {
+            Some(_) => self.reset(connection, id, code),
+            None => self.finish(connection, id),
+        }
+    }
+}
+
+fn broken_pipe() -> Error {
+    let message = "the stream was shut down, or the other end no longer reads it";
+    Error::new(ErrorKind::BrokenPipe, message)
+}
+
+fn reset_error(code: VarInt) -> Error {
+    let is = |reset: Reset| code == VarInt::from(reset as u8);
+    if is(Reset::Refused) {
+        Error::new(ErrorKind::Refused, "the other end refused the stream")
+    } else if is(Reset::Full) {
+        let message = format!(
+            "the other end refused the stream: it is at its limit of {MAX_STREAMS} streams, open or waiting"
+        );
+        Error::new(ErrorKind::Refused, message)
+    } else {
+        Error::lost("the other end reset the stream")
+    }
+}

@@ -1,0 +1,112 @@
+//! Getting ready to send on a call's route: for the onion route, a view and then a circuit.
+
+use std::task::{Poll, ready};
+use std::time::Duration;
+
+use orthant_onion::Purpose;
+use orthant_routing::Time;
+use orthant_wire::circuit::MAX_HOPS;
+use orthant_wire::{Contact, Peer, TunnelId};
+use rand::seq::IndexedRandom;
+
+use super::Topic;
+use super::context::{Context, Limit, VIEW_GRACE};
+use crate::{Result, RouteKind};
+
+/// A client that keeps waiting for more relays asks for them at least this often.
+const ASK_EVERY: Duration = Duration::from_secs(15);
+
+/// A wait until circuits can be built.
+#[derive(Default)]
+pub(super) struct ViewWait {
+    since: Option<Time>,
+    ask_at: Time,
+}
+
+impl ViewWait {
+    /// Guards last for months, so none is drawn from part of a view.
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<()>> {
+        let (now, since) = (cx.env.now, *self.since.get_or_insert(cx.env.now));
+        cx.check_network(since, true)?;
+        let (stack, condition) = (&cx.core.stack, cx.core.health.condition);
+        if !condition.joined && stack.onion.all_guards().is_empty() {
+            return Poll::Pending;
+        }
+        let is_client = stack.overlay.membership().is_none();
+        let lacks_relays = condition.relays_known <= MAX_HOPS || condition.obstacle.is_some();
+        while is_client && lacks_relays && cx.is_past(self.ask_at) {
+            self.ask_at = now + (now.since(since) / 2).clamp(VIEW_GRACE, ASK_EVERY);
+            ask_for_relays(cx);
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+/// With no circuit to refresh the view through, only those who know us already can be asked.
+fn ask_for_relays(cx: &mut Context<'_>) {
+    let stack = &mut cx.core.stack;
+    let guard = stack.onion.guards().into_iter().next();
+    let known = |relay: &Contact| stack.overlay.view().get(&relay.id()).cloned();
+    let bootstrap: Vec<Contact> = cx.core.bootstrap.iter().filter_map(known).collect();
+    if let Some(source) = guard.or_else(|| bootstrap.choose(&mut cx.env.rng).cloned()) {
+        stack.overlay.refresh_view(cx.env, Peer::Relay(source));
+    }
+}
+
+/// What carries a task's routed messages: on the onion route a tunnel of its own, else nothing.
+pub(super) struct Carrier {
+    purpose: Purpose,
+    view: ViewWait,
+    tunnel: Option<TunnelId>,
+}
+
+impl Carrier {
+    pub(super) fn new(purpose: Purpose) -> Self {
+        Self {
+            purpose,
+            view: ViewWait::default(),
+            tunnel: None,
+        }
+    }
+
+    /// The first hop that `route` forces, once its circuit is built.
+    pub(super) fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        route: RouteKind,
+    ) -> Poll<Result<Option<Peer>>> {
+        if route != RouteKind::Onion {
+            return Poll::Ready(Ok(None));
+        }
+        let onion = &cx.core.stack.onion;
+        match self.tunnel {
+            Some(id) if onion.circuit_of(id).is_some() => {
+                return Poll::Ready(Ok(Some(Peer::Tunnel(id))));
+            }
+            Some(id) if !onion.is_open(id) => {
+                cx.release(Topic::Tunnel(id));
+                self.tunnel = None;
+            }
+            _ => {}
+        }
+        ready!(self.view.poll(cx))?;
+        if self.tunnel.is_none() {
+            let stack = &mut cx.core.stack;
+            let has_room = matches!(self.purpose, Purpose::Publish) || stack.has_room_for_tunnel();
+            stack.onion.build_ahead(cx.env.now);
+            let opened =
+                has_room.then(|| stack.onion.open_tunnel(cx.env.now, self.purpose.clone()));
+            let Some(Ok(id)) = opened else {
+                return cx.wait_turn(Limit::Tunnels);
+            };
+            cx.watch(Topic::Tunnel(*self.tunnel.insert(id)));
+        }
+        Poll::Pending
+    }
+
+    /// Closes the tunnel, so that the next [`poll`](Self::poll) takes a fresh one. True if there was one.
+    pub(super) fn close(&mut self, cx: &mut Context<'_>) -> bool {
+        self.view = ViewWait::default();
+        (self.tunnel.take().map(|id| cx.release(Topic::Tunnel(id)))).is_some()
+    }
+}

@@ -1,0 +1,63 @@
+//! One storage operation on a route, made again on a fresh circuit whenever one breaks.
+
+use std::task::{Poll, ready};
+
+use orthant_onion::Purpose;
+use orthant_store::{Operation, OperationId, Outcome, Reach, Routing, StoreError};
+
+use super::carrier::Carrier;
+use super::context::{Context, Limit};
+use super::{News, Topic};
+use crate::{Result, RouteKind};
+
+/// What the store made of an operation, inside what the node made of it.
+pub(super) type Attempt = Result<Result<Outcome, StoreError>>;
+
+pub(super) struct Operate {
+    operation: Operation,
+    reach: Reach,
+    carrier: Carrier,
+    running: Option<OperationId>,
+}
+
+impl Operate {
+    pub(super) fn new(operation: Operation, reach: Reach, purpose: Purpose) -> Self {
+        Self {
+            operation,
+            reach,
+            carrier: Carrier::new(purpose),
+            running: None,
+        }
+    }
+
+    /// Runs it to its end. Polling it after that runs it again.
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>, route: RouteKind) -> Poll<Attempt> {
+        if let Some(id) = self.running {
+            let Some(News::Stored(result)) = cx.take_news(Topic::Operation(id)) else {
+                return Poll::Pending;
+            };
+            if !self.close(cx) || result != Err(StoreError::FirstHopLost) {
+                return Poll::Ready(Ok(result));
+            }
+        }
+        let via = ready!(self.carrier.poll(cx, route))?;
+        let stack = &mut cx.core.stack;
+        if !stack.store.has_room() {
+            return cx.wait_turn(Limit::Operations);
+        }
+        let (operation, reach) = (self.operation.clone(), self.reach.clone());
+        let privacy = route.privacy();
+        let routing = Routing { privacy, via };
+        let id = (stack.store).start_with(cx.env, &mut stack.overlay, operation, routing, reach);
+        cx.watch(Topic::Operation(*self.running.insert(id)));
+        Poll::Pending
+    }
+
+    /// Cancels it, and closes its tunnel. True if it had one.
+    pub(super) fn close(&mut self, cx: &mut Context<'_>) -> bool {
+        if let Some(id) = self.running.take() {
+            cx.release(Topic::Operation(id));
+        }
+        self.carrier.close(cx)
+    }
+}

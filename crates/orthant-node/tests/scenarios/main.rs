@@ -1,0 +1,14 @@
+//! Whole nodes under faults, on the test kit's clock and network. See `docs/testing.md`.
+
+mod apps;
+mod harness;
+
+mod calls;
+mod clocks;
+mod distance;
+mod limits;
+mod networks;
+mod outages;
+mod pressure;
+mod privacy;
+mod services;

@@ -1,0 +1,231 @@
+//! The nodes of one run, and the loop that gives them and the test's own tasks their turns.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::future::{Future, poll_fn};
+use std::pin::{Pin, pin};
+use std::rc::Rc;
+use std::task::{Poll, Waker};
+use std::time::Duration;
+
+use futures_channel::oneshot;
+use futures_executor::{LocalPool, LocalSpawner};
+use futures_util::future::{Either, select};
+use futures_util::task::LocalSpawnExt;
+use orthant_node::{HealthChange, Node, NodeEvent, Wake};
+use orthant_routing::{Env, Time};
+
+use super::Disk;
+use crate::{Happening, Network};
+
+/// A run that is still going after this long is stuck.
+const LONGEST_RUN: Duration = Duration::from_secs(400 * 86_400);
+
+thread_local! {
+    static WORLD: RefCell<Option<World>> = const { RefCell::new(None) };
+}
+
+/// A node and what its driver keeps for it.
+pub(super) struct Process {
+    /// Tells it from other nodes that ran on its host.
+    pub(super) number: u64,
+    pub(super) node: Node,
+    pub(super) env: Env,
+    pub(super) waiting: BTreeMap<Wake, Waker>,
+    pub(super) health: Vec<HealthChange>,
+}
+
+/// What a host has beside its place on the network.
+#[derive(Default)]
+pub(super) struct System {
+    pub(super) process: Option<Box<Process>>,
+    pub(super) clock_offset: i64,
+    pub(super) disk: Disk,
+    pub(super) wake_ups: u64,
+}
+
+pub(super) struct World {
+    pub(super) network: Network,
+    pub(super) systems: Vec<System>,
+    spawner: LocalSpawner,
+    sleepers: BTreeMap<(Time, u64), Waker>,
+    last_number: u64,
+    /// Whether a task may have been woken since the last were run.
+    woken: bool,
+}
+
+impl World {
+    pub(super) fn next_number(&mut self) -> u64 {
+        self.last_number += 1;
+        self.last_number
+    }
+
+    pub(super) fn wall_clock(&self, host: usize) -> u64 {
+        let true_time = Env::SEEDED_UNIX_TIME + self.network.now().since(Time::ZERO).as_secs();
+        true_time.saturating_add_signed(self.systems[host].clock_offset)
+    }
+
+    /// Acts on the node that runs on `host`, and does what its driver would do next.
+    pub(super) fn drive<T>(
+        &mut self,
+        host: usize,
+        act: impl FnOnce(&mut Process) -> T,
+    ) -> Option<T> {
+        let unix_time = self.wall_clock(host);
+        let System { process, disk, .. } = &mut self.systems[host];
+        let process = process.as_mut()?;
+        (process.env.now, process.env.unix_time) = (self.network.now(), unix_time);
+        let result = act(process);
+        let Process {
+            node,
+            env,
+            waiting,
+            health,
+            ..
+        } = &mut **process;
+        node.settle(env);
+        while let Some(event) = node.poll_event() {
+            match event {
+                NodeEvent::Wake(wake) => {
+                    self.woken |= waiting.remove(&wake).map(Waker::wake).is_some()
+                }
+                NodeEvent::Health(change) => health.push(change),
+                NodeEvent::Save => disk.save(node),
+                NodeEvent::WriteRecords => disk.write_records(node, env),
+                NodeEvent::Message(_) => {}
+            }
+        }
+        while let Some(transmit) = node.poll_transmit(env) {
+            for datagram in transmit.datagrams().map(<[u8]>::to_vec) {
+                match transmit.from_other_port {
+                    true => self
+                        .network
+                        .send_from_other_port(host, transmit.to, datagram),
+                    false => self.network.send(host, transmit.to, datagram),
+                }
+            }
+        }
+        self.network.set_timer(host, node.poll_timeout());
+        Some(result)
+    }
+
+    /// Lets time pass until a task can go on.
+    fn advance(&mut self) {
+        while !std::mem::take(&mut self.woken) {
+            let alarm = self.sleepers.first_key_value().map(|(&(due, _), _)| due);
+            match self.network.next(alarm.unwrap_or(Time::ZERO + LONGEST_RUN)) {
+                Some(Happening::Arrival(host, mut packet)) => {
+                    self.systems[host].wake_ups += 1;
+                    let (from, datagram) = (packet.from, &mut packet.payload);
+                    self.drive(host, |it| {
+                        it.node.handle_datagram(&mut it.env, from, datagram)
+                    });
+                }
+                Some(Happening::Timer(host)) => {
+                    self.systems[host].wake_ups += 1;
+                    self.drive(host, |_| {});
+                }
+                Some(Happening::Silence(_)) => {}
+                None => {
+                    let (_, sleeper) = self.sleepers.pop_first().expect("the run is stuck");
+                    return sleeper.wake();
+                }
+            }
+        }
+    }
+}
+
+/// Acts on this thread's world, unless the run is over.
+pub(super) fn try_world<T>(act: impl FnOnce(&mut World) -> T) -> Option<T> {
+    WORLD.with_borrow_mut(|world| world.as_mut().map(act))
+}
+
+pub(super) fn world<T>(act: impl FnOnce(&mut World) -> T) -> T {
+    try_world(act).expect("nothing runs on this thread")
+}
+
+/// Runs `main` to its end, on a new network whose packets take `latency`.
+pub fn run<T: 'static>(seed: u64, latency: Duration, main: impl Future<Output = T> + 'static) -> T {
+    let mut pool = LocalPool::new();
+    WORLD.set(Some(World {
+        network: Network::new(seed, latency),
+        systems: Vec::new(),
+        spawner: pool.spawner(),
+        sleepers: BTreeMap::new(),
+        last_number: 0,
+        woken: false,
+    }));
+    let result = Rc::new(Cell::new(None));
+    let slot = result.clone();
+    spawn(async move { slot.set(Some(main.await)) });
+    loop {
+        pool.run_until_stalled();
+        if let Some(result) = result.take() {
+            drop(WORLD.take());
+            return result;
+        }
+        world(World::advance);
+    }
+}
+
+/// Acts on the network.
+pub fn network<T>(act: impl FnOnce(&mut Network) -> T) -> T {
+    world(|world| act(&mut world.network))
+}
+
+/// The virtual time.
+pub fn now() -> Time {
+    network(|network| network.now())
+}
+
+/// Starts a task that runs until it ends or the run does. A panic in it ends the run.
+pub fn spawn(task: impl Future<Output = ()> + 'static) {
+    let spawner = world(|world| world.spawner.clone());
+    spawner.spawn_local(task).expect("the run is over");
+}
+
+/// The result of a [`task`].
+pub type Task<T> = Pin<Box<dyn Future<Output = T>>>;
+
+/// Starts a task whose result can be awaited. Dropping the result ends it.
+pub fn task<T: 'static>(work: impl Future<Output = T> + 'static) -> Task<T> {
+    let (mut sender, result) = oneshot::channel();
+    spawn(async move {
+        let ended = match select(sender.cancellation(), pin!(work)).await {
+            Either::Left(_) => None,
+            Either::Right((value, _)) => Some(value),
+        };
+        let _ = ended.map(|value| sender.send(value));
+    });
+    Box::pin(async { result.await.expect("the run is over") })
+}
+
+/// Removes a sleeper that is dropped before its time.
+struct Alarm((Time, u64));
+
+impl Drop for Alarm {
+    fn drop(&mut self) {
+        try_world(|world| world.sleepers.remove(&self.0));
+    }
+}
+
+/// Lets `span` of virtual time pass.
+pub async fn sleep(span: Duration) {
+    let alarm = Alarm((now() + span, world(World::next_number)));
+    poll_fn(|cx| {
+        if now() >= alarm.0.0 {
+            return Poll::Ready(());
+        }
+        world(|world| world.sleepers.insert(alarm.0, cx.waker().clone()));
+        Poll::Pending
+    })
+    .await
+}
+
+/// What `work` gives, unless that takes longer than `span`.
+pub async fn timeout<T>(span: Duration, work: impl Future<Output = T>) -> Option<T> {
+    match select(pin!(work), pin!(sleep(span))).await {
+        Either::Left((result, _)) => Some(result),
+        Either::Right(_) => None,
+    }
+}

@@ -6,7 +6,7 @@ use clap::{Args, Subcommand, ValueEnum};
 use indicatif::{ProgressBar, ProgressStyle};
 use orthant_sim::{
     Profile, Progress, Report, Setup, SimError, anonymity, attacks, churn, compare, droppers,
-    eclipse, lookup, partition, resilience, storage, variant,
+    eclipse, lookup, partition, resilience, storage, variant, visits,
 };
 
 use crate::failure::{Failure, Outcome};
@@ -21,7 +21,7 @@ pub struct SimArgs {
     #[command(subcommand)]
     scenario: Scenario,
 
-    /// How many relays the network has [default: from 1000 to 5000, by scenario]
+    /// How many relays the network has [default: from 30 to 5000, by scenario]
     #[arg(long, global = true, value_name = "N", display_order = 50)]
     nodes: Option<usize>,
 
@@ -59,6 +59,15 @@ enum ProfileName {
 
 #[derive(Subcommand)]
 enum Scenario {
+    /// What clients feel when they visit services over Internet-like lines, on whole nodes
+    Visits {
+        /// The lines that hosts have: mixed, even or mobile
+        #[arg(long, value_name = "NAMES", value_delimiter = ',', default_values_t = visits::Options::default().world)]
+        world: Vec<visits::World>,
+        /// Rounds of echoes, downloads and uploads that each client makes
+        #[arg(long, value_name = "N", default_value_t = visits::Options::default().rounds)]
+        rounds: usize,
+    },
     /// Routes lost when many nodes fail at once
     Resilience {
         /// Shares of nodes that fail
@@ -237,6 +246,10 @@ impl Scenario {
         progress: &mut Progress,
     ) -> Result<Report, SimError> {
         match self {
+            Self::Visits { world, rounds } => {
+                let options = visits::Options { world, rounds };
+                visits::run(setup(visits::DEFAULT_NODES), &options, progress)
+            }
             Self::Resilience {
                 failed,
                 routes,

@@ -1,8 +1,9 @@
 //! A deterministic simulator for Orthant networks.
 //!
-//! The real state machines run on a virtual clock and network, and exchange typed messages; link
-//! encryption is left out, though its bytes are counted. Each scenario is a module with an `Options`
-//! and a `run` that returns a [`Report`].
+//! [`visits`] runs whole nodes on the test kit. The other scenarios need many more nodes, so they run
+//! the layers between links and sessions on a lighter engine, which passes typed messages and counts
+//! the bytes of link encryption. Each scenario is a module with an `Options` and a `run` that
+//! returns a [`Report`].
 //!
 //! Internal to Orthant: only the `orthant` crate has a stable API.
 
@@ -28,6 +29,7 @@ mod setup;
 mod stack;
 pub mod storage;
 pub mod variant;
+pub mod visits;
 
 pub use engine::{Reach, Simulation, Tap};
 pub use hostile::attacks;

@@ -44,18 +44,36 @@ pub fn run(
             announced: Cell::new(false),
         };
 
-        let outcome = stop.or(async {
-            let Some(state) = &join.state else { return work(&daemon).await };
+        let working = async {
+            let Some(state) = &join.state else {
+                return work(&daemon).await;
+            };
             let endpoint = status::Endpoint::open(state).await?;
+            let report = || status::report(&daemon.node, daemon.announced.get());
             tokio::select! {
                 outcome = work(&daemon) => outcome,
-                never = endpoint.answer(|| status::report(&daemon.node, daemon.announced.get())) => match never {},
+                never = endpoint.answer(report) => match never {},
+            }
+        };
+        let outcome = stop.or(async {
+            tokio::select! {
+                biased;
+                failure = death_of(daemon.node.clone()) => Err(failure),
+                outcome = working => outcome,
             }
         });
         let outcome = outcome.await;
         daemon.node.shutdown().await;
         outcome.unwrap_or_else(|| stop.outcome())
     })
+}
+
+/// Waits until the node stops by itself, as after a panic. The process must not live on without it.
+pub async fn death_of(node: Node) -> Failure {
+    let mut events = node.events();
+    while events.next().await.is_some() {}
+    let cause = node.ready().await.err();
+    Failure::failed(cause.map_or_else(|| "the node has stopped".into(), |it| it.to_string()))
 }
 
 impl Daemon {
@@ -88,7 +106,10 @@ impl Daemon {
         };
         let reason = || match &*last_error.borrow() {
             Some(error) => format!("{what}: {error}"),
-            None => what.into(),
+            None => match self.node.status().waiting_for {
+                Some(lack) => format!("{what}, which needs {lack}"),
+                None => what.into(),
+            },
         };
         Ok(self.wait(attempts, reason).await??)
     }
@@ -128,4 +149,31 @@ fn may_pass(kind: ErrorKind) -> bool {
         kind,
         Clock | ConnectionLost | NetworkUnreachable | Offline | Refused | Timeout | TooFewRelays
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::{Args, Command, FromArgMatches};
+    use orthant::Network;
+
+    use super::*;
+
+    #[test]
+    fn a_panic_in_the_driver_ends_the_command_with_status_1() {
+        let matches = JoinArgs::augment_args(Command::new("")).get_matches_from([""]);
+        let join = JoinArgs::from_arg_matches(&matches).unwrap();
+        let founder = Node::builder(Network::found(true)).relay(([127, 0, 0, 1], 0).into());
+        // The driver logs that the node has joined, and this logger panics.
+        let logger =
+            tracing_subscriber::fmt().with_writer(|| -> std::io::Sink { panic!("planted") });
+        let outcome = tracing::subscriber::with_default(logger.finish(), || {
+            run(founder, &join, async |_| {
+                sleep(Duration::from_secs(10)).await;
+                Ok(())
+            })
+        });
+        let failure = outcome.unwrap_err();
+        assert_eq!(failure.exit_code(), std::process::ExitCode::from(1));
+        assert!(failure.to_string().contains("panic"));
+    }
 }

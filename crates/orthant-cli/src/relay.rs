@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use orthant::{Config, Network, Node, Testnet};
+use tokio::task::JoinSet;
 
 use crate::failure::{Failure, Outcome};
 use crate::join::JoinArgs;
@@ -145,7 +146,11 @@ pub fn testnet(args: TestnetArgs) -> Outcome {
             let testnet = Testnet::start(args.nodes.into()).await?;
             testnet.network().save(&file)?;
             stdio::write_line(format_args!("ready {}", file.display()))?;
-            std::future::pending().await
+            let deaths = testnet.nodes().iter().cloned().map(daemon::death_of);
+            let first = JoinSet::from_iter(deaths).join_next().await;
+            Err(first
+                .and_then(Result::ok)
+                .unwrap_or_else(|| Failure::failed("a relay has stopped")))
         };
         stop.or(running).await.unwrap_or_else(|| stop.outcome())
     })

@@ -22,7 +22,7 @@ use crate::join::{ClientKeyArgs, JoinArgs};
 use crate::logs::Throttle;
 use crate::values;
 
-/// The most connections carried at once. More wait in the listener's backlog.
+/// The most connections carried at once. More are reset.
 const MAX_CONNECTIONS: usize = 10_000;
 const BACKLOG: u32 = 4096;
 
@@ -124,10 +124,16 @@ where
 
     let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     loop {
-        let place = room.clone().acquire_owned().await;
         match listener.accept().await {
             Ok((client, _)) => {
-                let connection = handle(Tcp::new(client));
+                let client = Tcp::new(client);
+                let Ok(place) = room.clone().try_acquire_owned() else {
+                    WARNINGS.warn(format_args!(
+                        "reset a connection: the proxy is at its limit of {MAX_CONNECTIONS}"
+                    ));
+                    continue;
+                };
+                let connection = handle(client);
                 tokio::spawn(async move {
                     connection.await;
                     drop(place);

@@ -48,3 +48,15 @@ def test_a_path(path: str) -> None:
 
 def test_early_content() -> None:
     check_content(EARLY_KEY, EARLY, [VECTORS["to_key"]["early"]])
+
+
+def test_reports() -> None:
+    def report(kind: int, stream: int, count: int) -> str:
+        return (bytes([kind]) + stream.to_bytes(8) + count.to_bytes(4)).hex()
+
+    assert VECTORS["reports"] == {
+        "window_of_64_mib": report(1, 0, 64 << 20),
+        "step_of_4096": report(2, 0, 4096),
+        "read_1000_of_stream_7": report(3, 7, 1000),
+        "done_with_stream_7": report(4, 7, 0),
+    }

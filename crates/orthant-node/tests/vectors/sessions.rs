@@ -1,5 +1,6 @@
 use orthant_node::envelope::{Call, Envelope, Ring, Sealer, header_of};
-use orthant_wire::session::{SessionName, Welcome};
+use orthant_wire::Codec;
+use orthant_wire::session::{Report, SessionName, Welcome};
 use serde_json::json;
 
 use super::*;
@@ -25,7 +26,7 @@ fn answer(call: &Call, welcome: &Welcome) -> (Vec<u8>, Envelope) {
     ring.unwrap().answer(welcome).unwrap()
 }
 
-fn path(mut call: Call) -> Value {
+fn channel(mut call: Call) -> Value {
     let accepted = Welcome::Accepted(NAME, identity(1).public().0);
     let (welcome, mut answerer) = answer(&call, &accepted);
     let hello = hex(&call.hello);
@@ -64,8 +65,14 @@ fn the_session_vectors_are_what_the_code_makes() {
             "caller_ephemeral_secret": draws(CALLER)[0],
             "answerer_ephemeral_secret": draws(ANSWERER)[0],
             "early_key": draws(CALLER)[1],
-            "to_key": path(Call::to_key(&mut rng(CALLER), &key, NAME, false).unwrap()),
-            "to_anyone": path(Call::to_anyone(&mut rng(CALLER)).unwrap()),
+            "to_key": channel(Call::to_key(&mut rng(CALLER), &key, NAME, false).unwrap()),
+            "to_anyone": channel(Call::to_anyone(&mut rng(CALLER)).unwrap()),
+            "reports": {
+                "window_of_64_mib": hex(Report::Window(64 << 20).encode()),
+                "step_of_4096": hex(Report::Step(4096).encode()),
+                "read_1000_of_stream_7": hex(Report::Read(7, 1000).encode()),
+                "done_with_stream_7": hex(Report::Done(7).encode()),
+            },
         }),
     );
 }

@@ -5,46 +5,53 @@
 
 It counts every line, comments and blank ones too, of each `.rs` file under `src/` of the
 `orthant` crate and of the workspace's crates that it depends on. It leaves out tests: `tests/`
-and `scenarios/` folders, `tests.rs`, and a `#[cfg(test)]` module at the end of a file.
+and `scenarios/` folders, `tests.rs`, and a `#[cfg(test)]` module at the end of a file. It also
+leaves out a file that is behind a Cargo feature, if `cargo tree` says that the feature is off.
 """
 
 import argparse
-import io
 import re
 import subprocess
-import tarfile
-import tomllib
-from pathlib import Path, PurePosixPath
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
 
+ROOT = Path(__file__).resolve().parent.parent
 TEST_PATHS = {"tests", "scenarios", "tests.rs"}
-TEST_MODULE = re.compile(rb"^#\[cfg\(test\)\]\nmod \w+ \{\n.*?^\}\n", re.MULTILINE | re.DOTALL)
+TEST_MODULE = re.compile(r"^#\[cfg\(test\)\]\nmod \w+ \{\n.*?^\}\n", re.MULTILINE | re.DOTALL)
+OPTIONAL_MODULE = re.compile(r'^#\[cfg\(feature = "(.+)"\)\]\nmod (\w+);', re.MULTILINE)
 
 
-def files_at(commit: str) -> dict[PurePosixPath, bytes]:
-    root = Path(__file__).parent.parent
-    packed = subprocess.check_output(["git", "archive", f"{commit}:crates"], cwd=root)
-    with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
-        opened = ((member.name, archive.extractfile(member)) for member in archive)
-        return {PurePosixPath(name): file.read() for name, file in opened if file}
+def linked_crates(checkout: Path) -> dict[str, list[str]]:
+    """Our crates that cargo builds for the library, each with its features."""
+    command = "cargo tree --quiet --locked --package orthant --edges normal --prefix none --format"
+    tree = subprocess.check_output([*command.split(), "{p} [{f}]"], cwd=checkout, text=True)
+    crates = re.findall(r"^(orthant\S*) .*\[(.*)\]", tree, re.MULTILINE)
+    return {crate: features.split(",") for crate, features in crates}
 
 
-def linked_crates(files: dict[PurePosixPath, bytes], crate: str) -> set[str]:
-    manifest = files.get(PurePosixPath(crate, "Cargo.toml"))
-    if manifest is None:
-        return set()
-    dependencies = tomllib.loads(manifest.decode()).get("dependencies", {})
-    return {crate}.union(*(linked_crates(files, name) for name in dependencies))
+def switched_off(file: Path, features: list[str]) -> Iterator[Path]:
+    """The modules that `file` declares under a feature that is off."""
+    folder = file.parent if file.stem in ("lib", "mod") else file.with_suffix("")
+    for feature, module in OPTIONAL_MODULE.findall(file.read_text()):
+        if feature not in features:
+            yield folder / f"{module}.rs"
+
+
+def count_crate(source: Path, features: list[str]) -> int:
+    files = {f for f in source.rglob("*.rs") if TEST_PATHS.isdisjoint(f.relative_to(source).parts)}
+    files -= {module for file in files for module in switched_off(file, features)}
+    return sum(TEST_MODULE.sub("", file.read_text()).count("\n") for file in files)
 
 
 def count(commit: str) -> dict[str, int]:
-    files = files_at(commit)
-    lines = dict.fromkeys(linked_crates(files, "orthant"), 0)
-    for path, text in files.items():
-        crate, *rest = path.parts
-        is_source = crate in lines and rest[0] == "src" and path.suffix == ".rs"
-        if is_source and TEST_PATHS.isdisjoint(rest):
-            lines[crate] += TEST_MODULE.sub(b"", text).count(b"\n")
-    return lines
+    with tempfile.TemporaryDirectory() as checkout:
+        packed = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", checkout], input=packed, check=True)
+        return {
+            crate: count_crate(Path(checkout, "crates", crate, "src"), features)
+            for crate, features in linked_crates(Path(checkout)).items()
+        }
 
 
 def main() -> None:

@@ -86,29 +86,24 @@ pub struct RouteConfig {
 impl RouteConfig {
     /// The settings of `profile`.
     pub fn for_profile(profile: Profile) -> Self {
-        let thesis = Self {
+        let default = Self {
             ttl: 32,
-            ttl_cover: TtlCover::Hesitate,
-            walk: None,
-            ladder: &[Rung::Plain, Rung::Skip, Rung::Skip],
-            fork_retries: false,
+            ttl_cover: TtlCover::Noise,
+            walk: Some(WalkConfig {
+                go_on: 0.75,
+                epoch: Duration::from_secs(3600),
+            }),
+            ladder: &[Rung::Plain, Rung::Secure, Rung::Skip, Rung::Detour],
+            fork_retries: true,
             force_secure: false,
             refuse_registered: false,
             refuse_anonymous: false,
             ignore_exact: false,
         };
         match profile {
-            Profile::Thesis => thesis,
-            Profile::Default => Self {
-                ttl_cover: TtlCover::Noise,
-                walk: Some(WalkConfig {
-                    go_on: 0.75,
-                    epoch: Duration::from_secs(3600),
-                }),
-                ladder: &[Rung::Plain, Rung::Secure, Rung::Skip, Rung::Detour],
-                fork_retries: true,
-                ..thesis
-            },
+            Profile::Default => default,
+            #[cfg(feature = "thesis")]
+            Profile::Thesis => default.into_thesis(),
         }
     }
 

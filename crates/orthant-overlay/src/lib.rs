@@ -12,6 +12,8 @@ mod limits;
 pub mod membership;
 mod overlay;
 mod routes;
+#[cfg(feature = "thesis")]
+mod thesis;
 mod view;
 
 pub use api::{

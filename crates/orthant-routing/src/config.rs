@@ -1,6 +1,6 @@
 //! The settings of the tables and of next-hop choice.
 
-use crate::{LivenessConfig, NeighbourChoice, Profile, SecureConfig, Selection, SkipConfig};
+use crate::{LivenessConfig, NeighbourChoice, Profile, SecureConfig, SkipConfig};
 
 /// Which rule picks the next hop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,7 +32,8 @@ pub struct RoutingConfig {
     /// How answers and silence are scored.
     pub liveness: LivenessConfig,
     /// When a candidate takes an occupied slot.
-    pub selection: Selection,
+    #[cfg(feature = "thesis")]
+    pub selection: crate::Selection,
     /// How many hops are passed over when a message asks for it.
     pub skip: SkipConfig,
     /// How the secure tables score candidates.
@@ -44,34 +45,29 @@ pub struct RoutingConfig {
 impl RoutingConfig {
     /// The settings of `profile`.
     pub fn for_profile(profile: Profile) -> Self {
-        let thesis = Self {
-            neighbours: 16,
-            neighbour_choice: NeighbourChoice::Orthants,
-            rule: HopRule::Reference,
+        let default = Self {
+            neighbours: 32,
+            neighbour_choice: NeighbourChoice::Voronoi,
+            rule: HopRule::Improved,
             heuristic_factor: 1.5,
             steinhaus_always: false,
             hypercube_aware: true,
             remote_share: 0.9375,
-            liveness: LivenessConfig::THESIS,
-            selection: Selection::Liveness,
+            // Three misses remove a peer, since each ping to a dead one costs several handshakes.
+            liveness: LivenessConfig {
+                remove: 0.25,
+                ..LivenessConfig::THESIS
+            },
+            #[cfg(feature = "thesis")]
+            selection: crate::Selection::Liveness,
             skip: SkipConfig::default(),
             secure: SecureConfig::for_profile(profile),
-            prefix_limit: None,
+            prefix_limit: Some(2),
         };
         match profile {
-            Profile::Thesis => thesis,
-            Profile::Default => Self {
-                neighbours: 32,
-                neighbour_choice: NeighbourChoice::Voronoi,
-                rule: HopRule::Improved,
-                // Three misses remove a peer, since each ping to a dead one costs several handshakes.
-                liveness: LivenessConfig {
-                    remove: 0.25,
-                    ..LivenessConfig::THESIS
-                },
-                prefix_limit: Some(2),
-                ..thesis
-            },
+            Profile::Default => default,
+            #[cfg(feature = "thesis")]
+            Profile::Thesis => default.into_thesis(),
         }
     }
 }

@@ -43,26 +43,6 @@ impl Id {
     pub fn distance(&self, other: &Id) -> f64 {
         self.distance_squared(other).sqrt()
     }
-
-    /// The distance to `other` under the Steinhaus transform about `point`, 0 to 1 (equation 4.10).
-    pub fn steinhaus_distance(&self, other: &Id, point: &Id) -> f64 {
-        steinhaus(
-            self.distance(other),
-            self.distance(point),
-            other.distance(point),
-        )
-    }
-
-    /// Which of the 16 orthants around this ID holds `other`. Dimension 0 is the lowest bit.
-    pub fn orthant_of(&self, other: &Id) -> u8 {
-        let (from, to) = (self.coordinates(), other.coordinates());
-        let offset = self.offset_to(other);
-        (0..DIMENSIONS).fold(0, |orthant, axis| {
-            // At exactly half way round, the coordinates break the tie, so that only one of the two is ahead.
-            let ahead = offset[axis] > 0 || (offset[axis] == i32::MIN && to[axis] < from[axis]);
-            orthant | u8::from(ahead) << axis
-        })
-    }
 }
 
 /// Equation 4.10 from the three sides of the triangle of two IDs and the Steinhaus point.

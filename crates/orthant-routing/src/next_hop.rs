@@ -1,5 +1,8 @@
 //! Choosing the next hop (Olszak §4.3, §4.7 to §4.9, §4.11).
 
+#[cfg(feature = "thesis")]
+mod thesis;
+
 use crate::metric::steinhaus;
 use crate::tables::Place;
 use crate::{Env, HopRule, Id, LEVELS, Slot, Table, Tables};
@@ -296,24 +299,6 @@ impl<P> Tables<P> {
             .filter(|&first| !skip.include_exact && self.places[first].id == *target);
         exact
             .or(best.indices().next_back())
-            .map(|index| self.peer_at(index))
-    }
-
-    /// The next hop of a route-join. It follows prefixes for as long as it can, since the tables of
-    /// the nodes on such a route suit the joiner best (§6.2.1).
-    pub fn join_hop(&self, joiner: &Id, state: &mut RouteState) -> Option<&P> {
-        let options = HopOptions {
-            ignore_exact: true,
-            ..HopOptions::default()
-        };
-        let choice = Choice {
-            heuristic_factor: 0.0,
-            ..Choice::new(self, joiner, &options, 1)
-        };
-        choice
-            .decide(state)
-            .indices()
-            .next()
             .map(|index| self.peer_at(index))
     }
 

@@ -31,6 +31,7 @@ impl SecureConfig {
     /// The settings of `profile`.
     pub fn for_profile(profile: Profile) -> Self {
         match profile {
+            #[cfg(feature = "thesis")]
             Profile::Thesis => Self::ChangingSecret { candidates: 1000 },
             Profile::Default => Self::RepeatProof {
                 lifetime: Duration::from_secs(24 * 3600),

@@ -25,8 +25,7 @@ pub struct StoreConfig {
     pub acceptance: Acceptance,
     /// How many relays replication brings an entry to: the thesis's k_rep.
     pub copies: usize,
-    /// The time between two idle offers. With `None`, only [`replicate`](crate::Store::replicate)
-    /// makes any.
+    /// The time between two idle offers. With `None`, only the thesis's rounds make any.
     pub offer_interval: Option<Duration>,
     /// Whether offers and the fetches that follow hide who holds what (Olszak §8.4.2).
     pub anonymous_replication: bool,
@@ -50,16 +49,8 @@ impl StoreConfig {
         };
         match profile {
             Profile::Default => default,
-            Profile::Thesis => Self {
-                reach: Reach::FirstHolder,
-                acceptance: Acceptance::Density {
-                    quantile: 0.5,
-                    slack: 1.2,
-                },
-                copies: HOLDERS,
-                anonymous_replication: true,
-                ..default
-            },
+            #[cfg(feature = "thesis")]
+            Profile::Thesis => default.into_thesis(),
         }
     }
 }

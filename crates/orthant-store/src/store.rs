@@ -325,6 +325,7 @@ impl Store {
     }
 
     /// Offers everything to every neighbour at once: one of the thesis's rounds.
+    #[cfg(feature = "thesis")]
     pub fn replicate(&mut self, env: &mut Env, overlay: &mut Overlay) {
         if let Some(holder) = &mut self.holder {
             holder.offer_all(env, overlay);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use orthant_link::{Families, LinkConfig};
 use orthant_node::{Command, NodeConfig, StackConfig};
-use orthant_routing::{Env, Profile, RoutingConfig, Time};
+use orthant_routing::{Env, HopRule, Profile, Time};
 use orthant_wire::is_dialable;
 
 use crate::driver::{Driver, State, blocking};
@@ -174,7 +174,7 @@ fn prepare(
 fn stack_config(config: &Config) -> StackConfig {
     let mut stack = StackConfig::for_profile(Profile::Default);
     if config.next_hop == NextHop::Thesis {
-        stack.overlay.membership.routing.rule = RoutingConfig::for_profile(Profile::Thesis).rule;
+        stack.overlay.membership.routing.rule = HopRule::Reference;
     }
     stack.overlay.membership.routing.skip = config.skipping;
     let routes = &mut stack.overlay.routes;

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use orthant_routing::{Admission, Env, Id, Selection, Slot, Time};
+use orthant_routing::{Admission, Env, Id, Slot, Time};
 use orthant_wire::Contact;
 use orthant_wire::membership::{Digest, MembershipMessage};
 use rand::RngExt;
@@ -24,6 +24,7 @@ pub(super) enum Purpose {
     /// It would enter the regular tables or the neighbourhood set.
     Regular,
     /// Its link is open now, so a second ping shows its true round-trip time.
+    #[cfg(feature = "thesis")]
     Measure,
     /// It would take this secure slot with this score.
     Secure(Slot, u64),
@@ -33,6 +34,7 @@ pub(super) enum Purpose {
 
 struct Probe {
     id: Id,
+    #[cfg(feature = "thesis")]
     contact: Contact,
     purpose: Purpose,
     nonce: u32,
@@ -171,6 +173,7 @@ impl Membership {
         let deadline = env.now + self.config.answer_timeout;
         self.probes.pending.push_back(Probe {
             id,
+            #[cfg(feature = "thesis")]
             contact,
             purpose,
             nonce,
@@ -193,13 +196,11 @@ impl Membership {
         let round_trip = env.now.since(probe.sent);
         match probe.purpose {
             Purpose::Secure(_, score) => self.seat_secure(env, relay, score),
-            Purpose::Regular | Purpose::Measure | Purpose::Heal => {
-                self.admit(env, relay, Some(round_trip))
-            }
+            _ => self.admit(env, relay, Some(round_trip)),
         }
-        let is_mixed = matches!(self.tables.config().selection, Selection::Mixed(_));
         match probe.purpose {
-            Purpose::Regular if is_mixed && self.tables.get(&id).is_none() => {
+            #[cfg(feature = "thesis")]
+            Purpose::Regular if self.selects_by_round_trip() && self.tables.get(&id).is_none() => {
                 self.probe(env, probe.contact, Purpose::Measure)
             }
             // The limit on its IP prefix kept it out. Noting it as failed makes the next recovery try another relay.

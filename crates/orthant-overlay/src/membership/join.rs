@@ -1,16 +1,21 @@
 //! Joining, rejoining and leaving (Olszak §6.2, §6.3), and finding the far side of a partition.
 
+#[cfg(feature = "thesis")]
+mod thesis;
+
 use std::time::Duration;
 
-use orthant_routing::{Env, Id, RouteState, Table, Time};
-use orthant_wire::membership::{Digest, Join, MAX_CONTACTS, MembershipMessage, pack_contacts};
+use orthant_routing::{Env, Id, Table, Time};
+use orthant_wire::membership::{MAX_CONTACTS, MembershipMessage, pack_contacts};
 use orthant_wire::{Contact, Peer};
 use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom};
 
 use super::admission::Purpose;
 use super::query::Outcome;
-use super::{JoinMethod, Membership, MembershipEvent, QueryId, QueryOptions, Recovery};
+use super::{Membership, MembershipEvent, QueryId, QueryOptions, Recovery};
+#[cfg(feature = "thesis")]
+pub use thesis::JoinMethod;
 
 /// The most lost or stored peers that are remembered.
 const MAX_REMEMBERED: usize = 64;
@@ -18,8 +23,6 @@ const MAX_REMEMBERED: usize = 64;
 const SEEDS_PER_KIND: usize = 8;
 const FIRST_BACKOFF: Duration = Duration::from_millis(250);
 const MAX_BACKOFF: Duration = Duration::from_secs(10);
-/// The most hops of a route-join.
-const JOIN_TTL: u8 = 32;
 
 #[derive(Default)]
 enum Stage {
@@ -32,6 +35,7 @@ enum Stage {
         seeds: Vec<Contact>,
     },
     /// The replies to a route-join, and the pings that follow them, have until `until`.
+    #[cfg(feature = "thesis")]
     Routing {
         nonce: u32,
         until: Time,
@@ -54,7 +58,9 @@ pub(super) struct Joining {
 impl Joining {
     pub(super) fn next_timeout(&self) -> Option<Time> {
         match self.stage {
-            Stage::Waiting(until) | Stage::Routing { until, .. } => Some(until),
+            Stage::Waiting(until) => Some(until),
+            #[cfg(feature = "thesis")]
+            Stage::Routing { until, .. } => Some(until),
             Stage::Idle | Stage::Searching { .. } => None,
         }
     }
@@ -136,54 +142,6 @@ impl Membership {
         }
     }
 
-    /// Passes a route-join on, and tells the joiner our peers.
-    ///
-    /// Each hop dials an address that is only claimed, so a network that joins by search takes no part.
-    pub(super) fn relay_join(&mut self, mut join: Join) {
-        if self.config.join != JoinMethod::Route
-            || join.joiner.id() == self.own.id()
-            || !self.network.verify(&join.joiner)
-        {
-            return;
-        }
-        let ttl = join.ttl.min(JOIN_TTL).checked_sub(1);
-        let next = self
-            .tables
-            .join_hop(&join.joiner.id(), &mut join.state)
-            .map(|peer| peer.contact.clone())
-            .zip(ttl);
-        let reply = MembershipMessage::JoinReply {
-            nonce: join.nonce,
-            last: next.is_none(),
-            peers: self.digests(),
-        };
-        self.send(&join.joiner, reply);
-        if let Some((next, ttl)) = next {
-            self.send(&next, MembershipMessage::Join(Join { ttl, ..join }));
-        }
-    }
-
-    pub(super) fn handle_join_reply(
-        &mut self,
-        env: &mut Env,
-        relay: &Contact,
-        nonce: u32,
-        last: bool,
-        peers: Vec<Digest>,
-    ) {
-        if let Stage::Routing {
-            nonce: sent,
-            answered,
-            ..
-        } = &mut self.joining.stage
-            && *sent == nonce
-        {
-            *answered = true;
-            self.admit(env, relay, None);
-            self.recoveries.report(relay, peers, last);
-        }
-    }
-
     pub(super) fn finish_search_join(&mut self, env: &mut Env, outcome: Outcome) {
         let Stage::Searching { mut seeds, .. } = std::mem::take(&mut self.joining.stage) else {
             return;
@@ -199,12 +157,10 @@ impl Membership {
     pub(super) fn run_join(&mut self, env: &mut Env) {
         match self.joining.stage {
             Stage::Waiting(until) if env.now >= until => self.attempt_join(env),
+            #[cfg(feature = "thesis")]
             Stage::Routing {
-                until,
-                answered: true,
-                ..
-            } if env.now >= until => self.complete_join(env, &[], Vec::new()),
-            Stage::Routing { until, .. } if env.now >= until => self.fail_attempt(env),
+                until, answered, ..
+            } if env.now >= until => self.end_route_join(env, answered),
             _ => {}
         }
     }
@@ -274,25 +230,11 @@ impl Membership {
                 .cloned(),
         );
         seeds.retain(|seed| self.network.verify(seed));
-        match (seeds.choose(&mut env.rng), self.config.join) {
-            (None, _) => self.fail_attempt(env),
-            (Some(_), JoinMethod::Search) => self.start_search(env, seeds),
-            (Some(seed), JoinMethod::Route) => {
-                let (nonce, timeout) = (env.rng.random(), self.config.answer_timeout);
-                let join = Join {
-                    nonce,
-                    joiner: self.own.clone(),
-                    state: RouteState::new(seed.id()),
-                    ttl: JOIN_TTL,
-                };
-                self.send(seed, MembershipMessage::Join(join));
-                self.recoveries.open_round(env.now + timeout);
-                self.joining.stage = Stage::Routing {
-                    nonce,
-                    until: env.now + 2 * timeout,
-                    answered: false,
-                };
-            }
+        match seeds.choose(&mut env.rng) {
+            None => self.fail_attempt(env),
+            #[cfg(feature = "thesis")]
+            Some(seed) if self.config.join == JoinMethod::Route => self.start_route_join(env, seed),
+            Some(_) => self.start_search(env, seeds),
         }
     }
 

@@ -17,7 +17,9 @@ use orthant_routing::{Env, HopOptions, Id, RouteState, Table, Tables, Time};
 use orthant_wire::membership::MembershipMessage;
 use orthant_wire::{Contact, Peer};
 
-pub use config::{JoinMethod, MembershipConfig, Recovery};
+pub use config::{MembershipConfig, Recovery};
+#[cfg(feature = "thesis")]
+pub use join::JoinMethod;
 pub use query::{Queries, QueryId};
 pub use query_options::{QueryKind, QueryOptions};
 
@@ -209,10 +211,14 @@ impl Membership {
             (MembershipMessage::Contacts { last, contacts }, Some(relay)) => {
                 self.handle_contacts(env, relay, last, contacts)
             }
+            #[cfg(feature = "thesis")]
             (MembershipMessage::Join(join), Some(_)) => self.relay_join(join),
+            #[cfg(feature = "thesis")]
             (MembershipMessage::JoinReply { nonce, last, peers }, Some(relay)) => {
                 self.handle_join_reply(env, relay, nonce, last, peers)
             }
+            #[cfg(not(feature = "thesis"))]
+            (MembershipMessage::Join(_) | MembershipMessage::JoinReply { .. }, _) => {}
             (MembershipMessage::Leave(heirs), Some(relay)) => self.handle_leave(env, relay, heirs),
         }
         self.settle(env);

@@ -45,7 +45,7 @@ impl QueryOptions {
 
     /// A lookup as `profile` runs it.
     pub fn lookup(profile: Profile) -> Self {
-        let per_answer = if profile == Profile::Thesis { 4 } else { 8 };
+        let per_answer = if profile == Profile::Default { 8 } else { 4 };
         Self {
             kind: QueryKind::Lookup,
             parallelism: 1,
@@ -63,7 +63,7 @@ impl QueryOptions {
             parallelism: 3,
             per_answer: count.saturating_mul(2).max(8),
             width: count.saturating_add(4),
-            steinhaus: profile == Profile::Thesis,
+            steinhaus: profile != Profile::Default,
             ignore_exact: false,
             secure: false,
             branches: 1,

@@ -3,7 +3,10 @@
 //! A round first collects lists of digests, then works out which of those relays would stay in the
 //! tables, and fetches and pings only them.
 
-use orthant_routing::{Env, Id, Selection, Table, Time};
+#[cfg(feature = "thesis")]
+mod thesis;
+
+use orthant_routing::{Env, Id, Table, Time};
 use orthant_wire::Contact;
 use orthant_wire::membership::{Digest, MAX_CONTACTS, MembershipMessage};
 use rand::RngExt;
@@ -97,32 +100,9 @@ impl Recoveries {
             source.awaited = 0;
         }
     }
-
-    /// Starts a round whose sources report unasked until `deadline`.
-    pub(super) fn open_round(&mut self, deadline: Time) {
-        self.round = Some(Round {
-            is_open: true,
-            deadline,
-            ..Round::default()
-        });
-    }
-
-    /// Adds to the open round, and closes it after the `last` report.
-    pub(super) fn report(&mut self, source: &Contact, listed: Vec<Digest>, last: bool) {
-        if let Some(round) = self.round.as_mut().filter(|round| round.is_open) {
-            round.add_source(source, listed, 0);
-            round.is_open = !last;
-        }
-    }
 }
 
 impl Membership {
-    /// Runs a recovery now that asks every peer of its kind, in place of any that is under way.
-    pub fn recover(&mut self, env: &mut Env, kind: Recovery) {
-        self.start_recovery(env, kind, usize::MAX, &[], Vec::new());
-        self.settle(env);
-    }
-
     /// Asks up to `fanout` peers and all of `also`, and weighs `held` beside what they list.
     pub(super) fn start_recovery(
         &mut self,
@@ -304,7 +284,8 @@ impl Membership {
             .into_iter()
             .filter_map(|index| index.checked_sub(awaited.len()));
         let mut wanted: Vec<Digest> = chosen.map(|index| fresh[index]).collect();
-        if round.passes == 1 && matches!(self.tables.config().selection, Selection::Mixed(_)) {
+        #[cfg(feature = "thesis")]
+        if round.passes == 1 && self.selects_by_round_trip() {
             wanted.extend(fresh.iter().rev().take(self.config.challengers));
         }
         wanted.sort_unstable();

@@ -1,6 +1,8 @@
 //! The peers that a node keeps, and the rules by which one enters or leaves (Olszak §4.2, §4.5, §8.1).
 
 mod seating;
+#[cfg(feature = "thesis")]
+mod thesis;
 
 use std::time::Duration;
 
@@ -8,6 +10,8 @@ use crate::neighbourhood::{Neighbourhood, Verdict};
 use crate::{Env, Id, RoutingConfig, Scorer, Slot};
 
 pub use seating::{Admission, TablePeer};
+#[cfg(feature = "thesis")]
+pub use thesis::{MixedSelection, Selection};
 
 /// The three sets that a peer can be in, each filled without regard to the others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -252,17 +256,6 @@ impl<P> Tables<P> {
                         self.records[index].secure_score,
                     )
         })
-    }
-
-    /// Puts a peer into `table` with no regard to any rule, as when loading recorded tables.
-    pub fn place(&mut self, id: Id, peer: P, table: Table) {
-        let Some(index) = self.index_of(&id).or_else(|| self.push(id, peer)) else {
-            return;
-        };
-        if table == Table::Neighbourhood && !self.places[index].is_in(table) {
-            self.neighbourhood.apply(id, Verdict::Add);
-        }
-        self.places[index].flags |= table as u8;
     }
 
     pub(crate) fn peer_at(&self, index: usize) -> &P {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{ANY_TABLE, Place, Table, Tables};
 use crate::neighbourhood::Verdict;
-use crate::{Id, Selection, Slot};
+use crate::{Id, Slot};
 
 /// What the tables need to know of a peer beside its ID.
 pub trait TablePeer {
@@ -112,24 +112,12 @@ impl<P: TablePeer> Tables<P> {
     fn seat_regular(&mut self, index: usize) {
         let slot = self.places[index].slot;
         let sitting = self.seated(Table::Regular, slot);
-        if sitting != Some(index)
-            && (self.is_vacant(slot)
-                || sitting.is_some_and(|sitting| self.outranks(index, sitting)))
-        {
+        let wins = self.is_vacant(slot);
+        #[cfg(feature = "thesis")]
+        let wins = wins || sitting.is_some_and(|sitting| self.outranks(index, sitting));
+        if wins && sitting != Some(index) {
             self.seat(Table::Regular, index, sitting);
         }
-    }
-
-    fn outranks(&self, challenger: usize, sitting: usize) -> bool {
-        let Selection::Mixed(weights) = self.config.selection else {
-            return false;
-        };
-        let quality = |index: usize| {
-            let record = &self.records[index];
-            weights.quality(&self.config.liveness, record.liveness, record.round_trip)
-        };
-        // A quality is NaN while its round-trip time is unmeasured, and then the sitting peer stays.
-        quality(challenger) > quality(sitting)
     }
 
     fn seat_neighbour(&mut self, index: usize) {

@@ -1,5 +1,8 @@
 //! Anti-entropy (Olszak §7.7): offer digests to neighbours, and pull what differs.
 
+#[cfg(feature = "thesis")]
+mod thesis;
+
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
@@ -117,15 +120,6 @@ impl Holder {
                 state.turn = Some(neighbour.id());
                 self.offer_next(env, overlay, &around, neighbour);
             }
-        }
-    }
-
-    /// One round as the thesis has it: everything is offered to every neighbour.
-    pub(crate) fn offer_all(&mut self, env: &mut Env, overlay: &mut Overlay) {
-        self.replication.neighbours.clear();
-        let around = self.surroundings(overlay);
-        for neighbour in self.current_neighbours(overlay) {
-            while self.offer_next(env, overlay, &around, &neighbour) {}
         }
     }
 

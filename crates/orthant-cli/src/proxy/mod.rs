@@ -177,7 +177,7 @@ async fn proxy_one(node: Node, mut client: Tcp) {
         }
         Ok(Err(Rejection::Closed)) | Err(_) => return,
     };
-    let Some(name) = service_name(&request.host) else {
+    let Some(name) = socks5::service_name(&request.host) else {
         let hint = "it asked for an ordinary host name, and only .orthant names can be reached";
         return refuse(client, &Reply::NotAllowed.to_bytes(), hint).await;
     };
@@ -203,15 +203,6 @@ async fn proxy_one(node: Node, mut client: Tcp) {
     }
 }
 
-/// `<name>.orthant` out of a host name, which as in DNS may have subdomains and a final dot.
-fn service_name(host: &str) -> Option<String> {
-    let mut labels = host.strip_suffix('.').unwrap_or(host).rsplit('.');
-    let (domain, name) = (labels.next()?, labels.next()?);
-    // With a colon it would read as a node: or key: target.
-    (domain.eq_ignore_ascii_case("orthant") && !name.contains(':'))
-        .then(|| format!("{name}.orthant"))
-}
-
 fn reply_for(kind: ErrorKind) -> Reply {
     match kind {
         ErrorKind::Unauthorised => Reply::NotAllowed,
@@ -233,26 +224,4 @@ async fn refuse(mut client: Tcp, answer: &[u8], hint: &str) {
     };
     let _ = timeout(REFUSAL_WAIT, answered).await;
     client.close();
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_names_under_orthant_are_services() {
-        for host in ["a.orthant", "a.ORTHANT.", "www.a.orthant"] {
-            assert_eq!(service_name(host).as_deref(), Some("a.orthant"));
-        }
-        for host in [
-            "",
-            "orthant",
-            "a.orthant.example",
-            "127.0.0.1",
-            "key:a",
-            "key:a.orthant",
-        ] {
-            assert_eq!(service_name(host), None, "{host}");
-        }
-    }
 }

@@ -114,6 +114,15 @@ pub async fn read_request(
     }
 }
 
+/// `<name>.orthant` out of a host name, which as in DNS may have subdomains and a final dot.
+pub fn service_name(host: &str) -> Option<String> {
+    let mut labels = host.strip_suffix('.').unwrap_or(host).rsplit('.');
+    let (domain, name) = (labels.next()?, labels.next()?);
+    // With a colon it would read as a node: or key: target.
+    (domain.eq_ignore_ascii_case("orthant") && !name.contains(':'))
+        .then(|| format!("{name}.orthant"))
+}
+
 async fn authenticate(
     client: &mut (impl AsyncRead + AsyncWrite + Unpin),
 ) -> Result<Vec<u8>, Rejection> {
@@ -260,6 +269,23 @@ mod tests {
                 handshake(&[&whole[..length]]).await.0,
                 Err(Rejection::Closed)
             );
+        }
+    }
+
+    #[test]
+    fn only_names_under_orthant_are_services() {
+        for host in ["a.orthant", "a.ORTHANT.", "www.a.orthant"] {
+            assert_eq!(service_name(host).as_deref(), Some("a.orthant"));
+        }
+        for host in [
+            "",
+            "orthant",
+            "a.orthant.example",
+            "127.0.0.1",
+            "key:a",
+            "key:a.orthant",
+        ] {
+            assert_eq!(service_name(host), None, "{host}");
         }
     }
 }

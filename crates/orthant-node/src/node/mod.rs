@@ -1,6 +1,7 @@
 //! The whole node: links, the stack, sessions and the tasks that carry out commands.
 
 mod calls;
+mod fuzzing;
 mod inspect;
 
 use std::collections::VecDeque;
@@ -11,7 +12,7 @@ use orthant_overlay::OverlayEvent;
 use orthant_overlay::membership::MembershipEvent;
 use orthant_routing::{Env, Time};
 use orthant_store::StoreEvent;
-use orthant_wire::{Contact, MAX_MESSAGE, Writer};
+use orthant_wire::{Contact, MAX_MESSAGE, Peer, Writer};
 
 use crate::health::Health;
 use crate::saved::DiskSchedule;
@@ -76,6 +77,8 @@ pub struct Node {
     events: VecDeque<NodeEvent>,
     reassembled: Box<[u8; MAX_MESSAGE]>,
     encoded: Writer,
+    /// The messages that go to a fuzzer in place of the links. Always `None` in a real node.
+    bypassed: Option<Vec<Outgoing>>,
 }
 
 impl Node {
@@ -116,17 +119,17 @@ impl Node {
             events: VecDeque::new(),
             reassembled: Box::new([0; MAX_MESSAGE]),
             encoded: Writer::default(),
+            bypassed: None,
         }
     }
 
     /// Takes a datagram, which it decrypts in place.
     pub fn handle_datagram(&mut self, env: &mut Env, from: SocketAddr, datagram: &mut [u8]) {
         let links = &mut self.links;
-        if let Some((peer, message)) = links.receive(env, from, datagram, &mut self.reassembled) {
-            self.core.health.last_heard = Some(env.now);
-            if let Some((to, queue)) = self.core.stack.handle_in_place(env, &peer, message) {
-                links.send(env, &to, message, Class::Lane(queue));
-            }
+        if let Some((peer, message)) = links.receive(env, from, datagram, &mut self.reassembled)
+            && let Some((to, queue)) = self.core.handle_message(env, &peer, message)
+        {
+            links.send(env, &to, message, Class::Lane(queue));
         }
     }
 
@@ -179,6 +182,9 @@ impl Node {
             }
         }
         stack.settle(env);
+        if let Some(bypassed) = &mut self.bypassed {
+            bypassed.extend(std::iter::from_fn(|| stack.poll_message()));
+        }
         while let Some(Outgoing { to, message, queue }) = stack.poll_message() {
             let class = match message.is_control() {
                 true => Class::Control,
@@ -276,5 +282,18 @@ impl Node {
         self.core.stack.overlay.leave(env);
         self.settle(env);
         self.links.shutdown(env);
+    }
+}
+
+impl Core {
+    /// Takes a decrypted message from a neighbour. Returns where a cell that only crosses goes next.
+    fn handle_message(
+        &mut self,
+        env: &mut Env,
+        from: &Peer,
+        message: &mut [u8],
+    ) -> Option<(Peer, u64)> {
+        self.health.last_heard = Some(env.now);
+        self.stack.handle_in_place(env, from, message)
     }
 }

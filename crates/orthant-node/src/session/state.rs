@@ -77,7 +77,7 @@ pub(super) enum End {
 }
 
 impl End {
-    fn send(&mut self, io: &mut Io<'_>, datagram: &[u8]) {
+    pub(super) fn send(&mut self, io: &mut Io<'_>, datagram: &[u8]) {
         match self {
             Self::Caller(caller) => caller.send(io, datagram),
             Self::Answerer(answerer) => answerer.send(io, datagram),

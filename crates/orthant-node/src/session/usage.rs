@@ -177,4 +177,24 @@ impl Sessions {
             session.idle_since = now;
         }
     }
+
+    /// For fuzzing: the connection under a stream.
+    pub(crate) fn quic_under(
+        &mut self,
+        StreamId(id, stream): StreamId,
+    ) -> Option<(&mut Connection, quinn_proto::StreamId)> {
+        Some((self.touch(id)?.quic.parts()?.0, stream))
+    }
+
+    /// For fuzzing: sends content that QUIC did not make.
+    pub(crate) fn send_beside(
+        &mut self,
+        io: &mut Io<'_>,
+        StreamId(id, _): StreamId,
+        content: &[u8],
+    ) {
+        if let Some(session) = self.touch(id) {
+            session.end.send(io, content);
+        }
+    }
 }

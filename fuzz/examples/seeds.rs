@@ -3,10 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::{env, fs, io, path::Path};
 
-use orthant_fuzz::{TARGETS, Target};
+use orthant_fuzz::{Reached, TARGETS, Target};
 
 /// How many scripts that reach each goal are kept.
-const SCRIPTS_PER_GOAL: usize = 3;
+const SCRIPTS_PER_GOAL: usize = 2;
+/// Scripts are shortened by this many bytes at a time.
+const STRIDE: usize = 8;
 
 fn main() -> io::Result<()> {
     let named: Vec<String> = env::args().skip(1).collect();
@@ -43,32 +45,41 @@ fn choose(target: &Target) -> Vec<Vec<u8>> {
             kinds.insert(
                 seed.iter()
                     .take(3)
-                    .take_while(|&&byte| byte < 16)
+                    .take_while(|&&byte| byte < 17)
                     .copied()
                     .collect::<Vec<_>>(),
             )
         });
         return seeds;
     }
-    let mut counts = BTreeMap::new();
-    seeds.retain(|seed| {
-        let wanted = |counts: &BTreeMap<&str, usize>, goal: &str| {
+    let (mut chosen, mut counts) = (Vec::new(), BTreeMap::<&str, usize>::new());
+    for seed in seeds {
+        let mut wanted: Reached = target.goals.iter().copied().collect();
+        wanted.retain(|goal| {
             counts
                 .get(goal)
                 .is_none_or(|&count| count < SCRIPTS_PER_GOAL)
-        };
-        if !target.goals.iter().any(|goal| wanted(&counts, goal)) {
-            return false;
+        });
+        if wanted.is_empty() {
+            break;
         }
-        let reached = (target.run)(seed);
-        let keep = target
-            .goals
-            .iter()
-            .any(|goal| reached.contains(goal) && wanted(&counts, goal));
-        for goal in reached.into_iter().filter(|_| keep) {
+        let new = &wanted & &(target.run)(&seed);
+        if !new.is_empty() {
+            // A short script is quick, and so are the inputs that grow from it.
+            let mut starts = (STRIDE..seed.len()).step_by(STRIDE).map(|len| &seed[..len]);
+            let short = starts.find(|start| new.is_subset(&(target.run)(start)));
+            chosen.push(short.unwrap_or(&seed).to_vec());
+        }
+        for goal in new {
             *counts.entry(goal).or_default() += 1;
         }
-        keep
-    });
-    seeds
+    }
+    for goal in target
+        .goals
+        .iter()
+        .filter(|goal| !counts.contains_key(*goal))
+    {
+        println!("{}: no seed reaches `{goal}`", target.name);
+    }
+    chosen
 }

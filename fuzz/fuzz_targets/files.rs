@@ -1,7 +1,13 @@
 //! See [`orthant_fuzz::files`].
 
-#![no_main]
+#![cfg_attr(fuzzing, no_main)]
 
+#[cfg(fuzzing)]
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     orthant_fuzz::files::run(input);
 });
+
+#[cfg(not(fuzzing))]
+fn main() -> Result<(), &'static str> {
+    Err("use `cargo fuzz run files`, as fuzz/README.md says")
+}

@@ -11,9 +11,9 @@ use orthant_wire::circuit::{Command, MAX_HOPS};
 use orthant_wire::{Codec, MAX_PAYLOAD, MAX_TUNNELLED, Message, PeerKey, TunnelId};
 
 use crate::draw::Draw;
-use crate::net::{CLIENT, MAX_STEPS, NODES, Net};
+use crate::net::{CLIENT, NODES, Net};
 use crate::world::NETWORK;
-use crate::{Reached, Target};
+use crate::{Reached, Target, limit, max_steps};
 
 pub(crate) const TARGET: Target = Target {
     name: "circuits",
@@ -31,10 +31,12 @@ pub(crate) const TARGET: Target = Target {
 
 /// Fills each secret, around its number. No script can put it in a message by itself.
 const MARK: &[u8; 16] = b"for one end only";
-const MAX_TUNNELS: usize = 6;
 
 #[derive(Default)]
 struct Owners {
+    max_tunnels: usize,
+    /// The length of the paths of the node that hosts the service. All others have full ones.
+    service_hops: usize,
     tunnels: Vec<(usize, TunnelId)>,
     service: Option<HostId>,
     /// The secrets that are on their way.
@@ -45,10 +47,23 @@ struct Owners {
 /// Runs one input.
 pub fn run(input: &[u8]) -> Reached {
     let draw = &mut Net::script(input);
-    let net = &mut Net::joined(|config| config.onion.spares = 1);
+    let service_hops = limit(input, 1, MAX_HOPS);
+    let net = &mut Net::idle(|node, config| {
+        config.onion.spares = limit(input, 0, 1);
+        config.onion.hops = if node == CLIENT {
+            service_hops
+        } else {
+            MAX_HOPS
+        };
+    });
+    net.join_in_turn(0..NODES);
     net.inspect = |bytes| assert!(!is_marked(bytes), "a link shows what a circuit carries");
-    let mut owners = Owners::default();
-    for _ in 0..MAX_STEPS {
+    let mut owners = Owners {
+        max_tunnels: limit(input, 2, 6),
+        service_hops,
+        ..Owners::default()
+    };
+    for _ in 0..max_steps(input) {
         match draw.below(8) {
             _ if draw.is_spent() => break,
             0 => owners.open(net, draw),
@@ -67,8 +82,10 @@ fn is_marked(bytes: &[u8]) -> bool {
 
 /// Whether `block` lies within a run of marks, wherever in a mark it starts.
 fn is_turned_mark(block: &[u8; 16]) -> bool {
-    let turn = block.iter().position(|&byte| byte == MARK[0]).unwrap_or(0);
-    block[turn..] == MARK[..16 - turn] && block[..turn] == MARK[16 - turn..]
+    let (block, mark) = (u128::from_be_bytes(*block), u128::from_be_bytes(*MARK));
+    // The first test is only a shortcut.
+    block.count_ones() == mark.count_ones()
+        && (0..16).any(|turn| block.rotate_left(8 * turn) == mark)
 }
 
 impl Owners {
@@ -87,7 +104,7 @@ impl Owners {
                 None => Purpose::Visit(draw.gateway()),
             },
         };
-        if self.tunnels.len() < MAX_TUNNELS {
+        if self.tunnels.len() < self.max_tunnels {
             let node = if draw.rarely() {
                 draw.below(NODES)
             } else {
@@ -190,7 +207,11 @@ impl Owners {
             members.insert(Net::peer(node).key());
             assert_eq!(
                 members.len(),
-                1 + MAX_HOPS,
+                1 + if node == CLIENT {
+                    self.service_hops
+                } else {
+                    MAX_HOPS
+                },
                 "a path is short, or names a node twice"
             );
             let is_guard = onion

@@ -100,7 +100,7 @@ fn candidates() -> Vec<Vec<u8>> {
     (0..).zip(PARSERS).map(input).collect()
 }
 
-fn owner() -> Identity {
+pub(crate) fn owner() -> Identity {
     Identity::parse(KEY_FILE.as_bytes()).unwrap()
 }
 

@@ -1,11 +1,15 @@
 //! The fuzz targets. Each `run` takes any bytes, and panics if one of its properties fails.
 
+mod calls;
 pub mod circuits;
 pub mod draw;
 pub mod files;
 pub mod link;
 mod net;
+pub mod node;
 pub mod overlay;
+pub mod sessions;
+pub mod socks;
 pub mod store;
 pub mod wire;
 mod world;
@@ -30,18 +34,38 @@ pub struct Target {
 }
 
 /// Every target.
-pub const TARGETS: [Target; 6] = [
+pub const TARGETS: [Target; 9] = [
     wire::TARGET,
     files::TARGET,
+    socks::TARGET,
     link::TARGET,
     overlay::TARGET,
     store::TARGET,
     circuits::TARGET,
+    node::TARGET,
+    sessions::TARGET,
 ];
 
-/// Seeded noise, which is a valid script for every stateful target.
+/// The longest script that `launch` lets the fuzzer make, unless it is asked for longer ones.
+const SHORT_SCRIPT: usize = 256;
+/// The most steps of a long script.
+const MAX_STEPS: usize = 96;
+
+/// A limit on a script's work: `short` keeps the usual ones quick, and `long` lets the others go deep.
+fn limit(input: &[u8], short: usize, long: usize) -> usize {
+    if input.len() <= SHORT_SCRIPT {
+        short
+    } else {
+        long
+    }
+}
+
+fn max_steps(input: &[u8]) -> usize {
+    limit(input, 32, MAX_STEPS)
+}
+
+/// Seeded noise, which is a valid script for every stateful target. The shortest comes first.
 fn scripts() -> Vec<Vec<u8>> {
-    (0..300)
-        .map(|seed| Env::seeded(seed).random_bytes::<512>().to_vec())
-        .collect()
+    let noise = |seed| Env::seeded(seed as u64).random_bytes::<SHORT_SCRIPT>()[..seed / 8].to_vec();
+    (128..8 * SHORT_SCRIPT).map(noise).collect()
 }

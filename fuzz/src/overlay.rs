@@ -13,9 +13,9 @@ use orthant_routing::{Id, Profile};
 use orthant_wire::{MAX_PAYLOAD, Message};
 
 use crate::draw::Draw;
-use crate::net::{CLIENT, MAX_STEPS, NODES, Net};
+use crate::net::{CLIENT, NODES, Net};
 use crate::world::{NETWORK, RELAYS};
-use crate::{Reached, Target};
+use crate::{Reached, Target, max_steps};
 
 pub(crate) const TARGET: Target = Target {
     name: "overlay",
@@ -69,7 +69,7 @@ pub fn run(input: &[u8]) -> Reached {
         .iter_mut()
         .for_each(|stack| stack.overlay.intercept(PORT, true));
     let mut applications = Applications::default();
-    for _ in 0..MAX_STEPS {
+    for _ in 0..max_steps(input) {
         match draw.below(4) {
             _ if draw.is_spent() => break,
             0 => applications.act(net, draw, profile),

@@ -19,14 +19,14 @@ use orthant_wire::store::{Attribute, Envelope, Location, Query};
 use orthant_wire::{Codec, MAX_PAYLOAD, Message};
 
 use crate::draw::Draw;
-use crate::net::{CLIENT, MAX_STEPS, NODES, Net, Packet};
+use crate::net::{CLIENT, Net, Packet};
 use crate::world::{RELAYS, identity};
-use crate::{Reached, Target};
+use crate::{Reached, Target, limit, max_steps};
 
 pub(crate) const TARGET: Target = Target {
     name: "store",
     run,
-    candidates: crate::scripts,
+    candidates,
     goals: &[
         "stored",
         "found",
@@ -44,7 +44,7 @@ const QUOTA: usize = 16_000;
 const PATIENCE: usize = 90;
 
 /// All that was ever signed: versions, rivals, renewals and tombstones of a few authors.
-static ENTRIES: LazyLock<Vec<Entry>> = LazyLock::new(|| {
+pub(crate) static ENTRIES: LazyLock<Vec<Entry>> = LazyLock::new(|| {
     let env = &mut Env::seeded(2);
     let (hour, moment) = (Duration::from_secs(3600), Duration::from_secs(5));
     let colour = [Attribute {
@@ -71,6 +71,9 @@ static ENTRIES: LazyLock<Vec<Entry>> = LazyLock::new(|| {
 
 #[derive(Default)]
 struct Users {
+    /// How many relays have joined. The others are strangers, who only forge.
+    relays: usize,
+    operations_left: usize,
     running: BTreeMap<(usize, OperationId), Option<Query>>,
     /// Routes on which hostile writers send, and the relay that each leads to.
     routes: Vec<(usize, RouteId, usize)>,
@@ -81,20 +84,23 @@ struct Users {
 /// Runs one input.
 pub fn run(input: &[u8]) -> Reached {
     let draw = &mut Net::script(input);
-    draw.known.entries = ENTRIES
-        .iter()
-        .map(|entry| (entry.header().clone(), entry.body().to_vec()))
-        .collect();
+    learn_entries(draw);
     let (durable, anonymous) = (draw.rarely(), draw.rarely());
-    let net = &mut Net::joined(|config| {
+    let net = &mut Net::idle(|_, config| {
         config.store.quota = QUOTA;
         (config.store.durable, config.store.anonymous_replication) = (durable, anonymous);
     });
-    let mut users = Users::default();
-    for _ in 0..MAX_STEPS {
+    let relays = limit(input, 3, CLIENT);
+    net.join_in_turn((0..relays).chain([CLIENT]));
+    let mut users = Users {
+        relays,
+        operations_left: limit(input, 3, usize::MAX),
+        ..Users::default()
+    };
+    for _ in 0..max_steps(input) {
         match draw.below(8) {
             _ if draw.is_spent() => break,
-            0 | 1 => users.start(net, draw),
+            0 | 1 if users.operations_left > 0 => users.start(net, draw),
             2 => users.ask_hostile(net, draw),
             3 => _ = lie(net, draw),
             _ => net.step(draw, hostile),
@@ -113,6 +119,23 @@ pub fn run(input: &[u8]) -> Reached {
     panic!("an operation never ends");
 }
 
+/// Noise seldom spends its few operations on large entries, so two scripts are written out.
+fn candidates() -> Vec<Vec<u8>> {
+    let (settings, deliver) = ([0, 0], [4, 3]);
+    let put = |node, entry| [&[0, node, entry, 0, 0, 3, 0][..], &deliver].concat();
+    let get = |node, entry| [&[0, node, entry, 1, 0, 3, 0][..], &deliver].concat();
+    let scripts = [
+        [settings.into(), put(1, 2), get(3, 2)].concat(),
+        [settings.into(), put(1, 2), put(2, 7), put(3, 12)].concat(),
+    ];
+    [scripts.into(), crate::scripts()].concat()
+}
+
+pub(crate) fn learn_entries(draw: &mut Draw<'_>) {
+    let parts = |entry: &Entry| (entry.header().clone(), entry.body().clone());
+    draw.known.entries = ENTRIES.iter().map(parts).collect();
+}
+
 fn hostile(draw: &mut Draw<'_>) -> Message {
     if draw.flag() {
         return Message::Store(draw.offer());
@@ -128,8 +151,8 @@ fn hostile(draw: &mut Draw<'_>) -> Message {
 }
 
 /// Answers the next request in place of its holder, and with that holder's key.
-fn lie(net: &mut Net, draw: &mut Draw<'_>) -> Option<()> {
-    let Packet { from, to, message } = net.in_flight.pop_front()?;
+pub(crate) fn lie(net: &mut Net, draw: &mut Draw<'_>) -> Option<()> {
+    let Packet { from, to, message } = net.intercept()?;
     let Message::Routed(RoutedMessage::Forward(forward)) = message else {
         return None;
     };
@@ -163,9 +186,17 @@ fn write_to_disks(net: &mut Net, draw: &mut Draw<'_>) {
 }
 
 impl Users {
+    /// A relay that has joined, or the client.
+    fn member(&self, draw: &mut Draw<'_>) -> usize {
+        Some(draw.below(self.relays + 1))
+            .filter(|&relay| relay < self.relays)
+            .unwrap_or(CLIENT)
+    }
+
     fn start(&mut self, net: &mut Net, draw: &mut Draw<'_>) {
+        self.operations_left -= 1;
         let (node, entry) = (
-            draw.below(NODES),
+            self.member(draw),
             ENTRIES[draw.below(ENTRIES.len())].clone(),
         );
         let header = entry.header();
@@ -202,7 +233,7 @@ impl Users {
 
     fn ask_hostile(&mut self, net: &mut Net, draw: &mut Draw<'_>) {
         if self.routes.is_empty() || draw.rarely() {
-            let (node, holder) = (draw.below(NODES), draw.below(CLIENT));
+            let (node, holder) = (self.member(draw), draw.below(self.relays));
             let spec = RouteSpec {
                 target: RELAYS[holder].1.id(),
                 exact: true,

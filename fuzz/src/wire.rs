@@ -42,6 +42,7 @@ pub(crate) const TARGET: Target = Target {
         "session",
         "hello",
         "welcome",
+        "report",
     ],
 };
 
@@ -52,7 +53,7 @@ type Parser = (
     fn(&mut Draw<'_>) -> Vec<u8>,
 );
 
-const PARSERS: [Parser; 16] = [
+const PARSERS: [Parser; 17] = [
     ("message", message, |draw| draw.message().encode()),
     ("handshake", accepts::<HandshakePacket>, |draw| {
         draw.handshake_packet().encode()
@@ -97,6 +98,9 @@ const PARSERS: [Parser; 16] = [
     ("welcome", accepts::<session::Welcome>, |draw| {
         draw.welcome().encode()
     }),
+    ("report", accepts::<session::Report>, |draw| {
+        draw.report().encode()
+    }),
 ];
 
 /// Runs one input.
@@ -110,7 +114,8 @@ pub fn run(input: &[u8]) -> Reached {
 
 fn candidates() -> Vec<Vec<u8>> {
     let mut inputs = Vec::new();
-    for script in crate::scripts() {
+    for seed in 0..300 {
+        let script = Env::seeded(seed).random_bytes::<512>();
         for (choice, (.., sample)) in (0..).zip(PARSERS) {
             inputs.push([vec![choice], sample(&mut Draw::new(&script))].concat());
         }

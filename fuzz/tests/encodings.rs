@@ -65,6 +65,7 @@ fn session_envelopes_have_one_encoding() {
     has_one_encoding(|draw| draw.session_header());
     has_one_encoding(|draw| draw.hello());
     has_one_encoding(|draw| draw.welcome());
+    has_one_encoding(|draw| draw.report());
 }
 
 #[test]

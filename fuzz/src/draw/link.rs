@@ -1,7 +1,8 @@
 //! What links and session envelopes carry.
 
+use orthant_wire::MAX_PAYLOAD;
 use orthant_wire::datagram::{Frame, HALF_MESSAGE, HandshakePacket, Pong};
-use orthant_wire::session::{COUNTER_LIMIT, Header, Hello, Kind, Welcome};
+use orthant_wire::session::{COUNTER_LIMIT, Header, Hello, Kind, Report, Welcome};
 
 use super::Draw;
 
@@ -84,5 +85,27 @@ impl Draw<'_> {
             1 => Welcome::Unknown,
             _ => Welcome::Refused,
         }
+    }
+
+    /// What one end of a session says of its reading, mostly about one of the first streams.
+    pub fn report(&mut self) -> Report {
+        let stream = if self.rarely() {
+            self.number()
+        } else {
+            self.below(4) as u64
+        };
+        let bytes = u32::MAX.checked_shr(self.below(33) as u32).unwrap_or(0);
+        match self.below(4) {
+            0 => Report::Window(bytes),
+            1 => Report::Step(bytes),
+            2 => Report::Read(stream, bytes),
+            _ => Report::Done(stream),
+        }
+    }
+
+    /// A datagram that starts as a session's does, and that no key opens.
+    pub fn session_noise(&mut self) -> Vec<u8> {
+        let header = self.session_header().to_bytes();
+        [&header[..], &self.bytes(MAX_PAYLOAD - header.len())].concat()
     }
 }

@@ -6,6 +6,8 @@ mod overlay;
 mod store;
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
 
 use orthant_routing::Id;
 use orthant_wire::circuit::Token;
@@ -22,7 +24,7 @@ pub struct Known {
     /// Gateways' tokens.
     pub tokens: Vec<Token>,
     /// Signed headers and their bodies.
-    pub entries: Vec<(Header, Vec<u8>)>,
+    pub entries: Vec<(Header, Arc<[u8]>)>,
 }
 
 /// A source of choices. Once its bytes run out, it makes the first choice each time.
@@ -115,6 +117,11 @@ impl<'a> Draw<'a> {
             high @ 216..232 => u64::MAX - u64::from(high - 216),
             _ => u64::from_be_bytes([(); 8].map(|()| self.byte())),
         }
+    }
+
+    /// How long a packet is held back: mostly only until after those that are on their way.
+    pub fn delay(&mut self) -> Duration {
+        Duration::from_millis([0, 0, 0, 0, 1, 100, 1000, 10_000][self.below(8)])
     }
 
     /// A relay's ID or any other point.

@@ -113,7 +113,8 @@ impl Draw<'_> {
 
     /// A known entry, which may have been tampered with, or one that no one signed.
     pub fn entry(&mut self) -> (Header, Vec<u8>) {
-        if let Some((mut header, mut body)) = self.one_of(|known| &known.entries) {
+        if let Some((mut header, body)) = self.one_of(|known| &known.entries) {
+            let mut body = body.to_vec();
             match self.byte() % 32 {
                 28 => header.sequence = self.number(),
                 29 => header.issued = self.number(),

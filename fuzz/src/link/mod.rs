@@ -5,25 +5,25 @@
 
 mod rogue;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use orthant_link::{Class, DropCause, LinkConfig, Links};
-use orthant_routing::Env;
+use orthant_routing::{Env, Time};
+use orthant_testkit::{Happening, Host, Network, Packet};
 use orthant_wire::datagram::{HALF_DATAGRAM, HandshakePacket, TransportHeader};
 use orthant_wire::{FULL_DATAGRAM, MAX_MESSAGE, Peer, SMALL_DATAGRAM};
 
 use self::rogue::Rogue;
 use crate::draw::Draw;
-use crate::net::MAX_STEPS;
 use crate::world::{CONTACTS, NETWORK, RELAYS, address};
-use crate::{Reached, Target};
+use crate::{Reached, Target, max_steps};
 
 pub(crate) const TARGET: Target = Target {
     name: "link",
     run,
-    candidates: crate::scripts,
+    candidates,
     goals: &[
         "honest message",
         "rogue client",
@@ -53,20 +53,16 @@ const MAX_STORM: usize = 20_000;
 /// How long a script may wait in all: enough for keys to be renewed and to expire.
 const MAX_WAIT: Duration = Duration::from_secs(1500);
 
-#[derive(Clone)]
-struct Datagram {
-    from: SocketAddr,
-    to: usize,
-    bytes: Vec<u8>,
-}
-
 struct Net<'a> {
+    /// The time, and the script's own randomness.
     env: Env,
+    /// Each node draws for itself, so that what one does changes no other's keys.
+    envs: [Env; ROGUE],
     draw: Draw<'a>,
     nodes: Vec<Links>,
     rogue: Rogue,
-    in_flight: VecDeque<Datagram>,
-    history: Vec<Datagram>,
+    network: Network,
+    history: Vec<Packet>,
     /// Whom each node can send to.
     peers: Vec<(usize, Peer)>,
     /// The sender of each honest message.
@@ -75,7 +71,6 @@ struct Net<'a> {
     taken: BTreeSet<Vec<u8>>,
     /// What each node may still send to the bystander.
     allowance: [usize; ROGUE],
-    path_limit: usize,
     wait_left: Duration,
     reached: Reached,
 }
@@ -83,7 +78,7 @@ struct Net<'a> {
 /// Runs one input.
 pub fn run(input: &[u8]) -> Reached {
     let mut net = Net::new(input);
-    for _ in 0..MAX_STEPS {
+    for _ in 0..max_steps(input) {
         if !net.draw.is_spent() {
             net.step();
         }
@@ -98,9 +93,29 @@ pub fn run(input: &[u8]) -> Reached {
     net.reached
 }
 
+/// Noise seldom moves a link, so that script is written out, with each token that the rogue may have seen.
+fn candidates() -> Vec<Vec<u8>> {
+    let (handshake, deliver) = ([9, 0, 0, 0, 0, 3, 1, 0], [3]);
+    let say_from = |source| [10, 1, 7, 0, 0, 0, 0, source];
+    let roam = |token| {
+        let prove = [10, 0, 0, 0, 7, token, 0, 6];
+        [
+            &[0; 7][..],
+            &handshake,
+            &say_from(0),
+            &say_from(6),
+            &deliver,
+            &prove,
+            &say_from(6),
+        ]
+        .concat()
+    };
+    [[0, 46, 64].map(roam).into(), crate::scripts()].concat()
+}
+
 impl<'a> Net<'a> {
     fn new(input: &'a [u8]) -> Self {
-        let (mut env, mut draw) = (Env::seeded(1), Draw::new(input));
+        let (mut envs, mut draw) = ([1, 2, 3].map(Env::seeded), Draw::new(input));
         draw.known.contacts.clone_from(&CONTACTS);
         let node = |node: usize| {
             let config = LinkConfig {
@@ -111,16 +126,25 @@ impl<'a> Net<'a> {
                 max_client_links: MAX_LINKS_OF_A_KIND,
                 ..LinkConfig::new(NETWORK.clone())
             };
-            Links::new(&mut env, config)
+            Links::new(&mut envs[node], config)
         };
         let relay = |node: usize| Peer::Relay(RELAYS[node].1.clone());
+        let nodes = (0..ROGUE).map(node).collect();
+        let (mut network, mtu) = (
+            Network::new(1, Duration::ZERO),
+            draw.rarely().then_some(1232),
+        );
+        for number in 0..BYSTANDER {
+            network.add(Host::at(vec![address(number)]));
+            network.hosts[number].line.mtu = mtu;
+        }
         Self {
-            nodes: (0..ROGUE).map(node).collect(),
-            path_limit: if draw.rarely() { 1232 } else { FULL_DATAGRAM },
-            env,
+            nodes,
+            env: Env::seeded(0),
+            envs,
             draw,
             rogue: Rogue::default(),
-            in_flight: VecDeque::new(),
+            network,
             history: Vec::new(),
             peers: vec![(CLIENT, relay(0)), (1, relay(0)), (0, relay(1))],
             sent: BTreeMap::new(),
@@ -141,9 +165,9 @@ impl<'a> Net<'a> {
                 self.wait(span);
             }
             7 => {
-                if let Some(datagram) = self.in_flight.pop_front() {
+                if let Some(datagram) = self.next_datagram_by(self.env.now) {
                     match self.draw.below(4) {
-                        0 => self.in_flight.push_back(datagram),
+                        0 => self.network.inject(datagram, self.draw.delay()),
                         1 => self.history.push(datagram),
                         _ => self.deliver(datagram),
                     }
@@ -174,7 +198,7 @@ impl<'a> Net<'a> {
         } else {
             Class::Control
         };
-        self.nodes[node].send(&mut self.env, &peer, &message, class);
+        self.nodes[node].send(&mut self.envs[node], &peer, &message, class);
         self.sent.insert(message, node);
         self.drain(node);
     }
@@ -185,8 +209,8 @@ impl<'a> Net<'a> {
             return;
         };
         if self.draw.rarely() {
-            let place = self.draw.below(datagram.bytes.len());
-            datagram.bytes[place] ^= self.draw.byte();
+            let place = self.draw.below(datagram.payload.len());
+            datagram.payload[place] ^= self.draw.byte();
         }
         if self.draw.flag() {
             datagram.from = self.hostile_source();
@@ -204,11 +228,7 @@ impl<'a> Net<'a> {
 
     fn attack(&mut self, bytes: Vec<u8>) {
         let from = self.hostile_source();
-        self.deliver(Datagram {
-            from,
-            to: TARGET_RELAY,
-            bytes,
-        });
+        self.deliver(from_rogue(from, TARGET_RELAY, bytes));
     }
 
     /// Sends a packet with a valid MAC, and rarely enough initiations to put the relay under load.
@@ -218,11 +238,7 @@ impl<'a> Net<'a> {
             if let HandshakePacket::Initiation { sender, .. } = &mut packet {
                 *sender = count;
             }
-            self.deliver(Datagram {
-                from,
-                to: TARGET_RELAY,
-                bytes: rogue::stamp(&packet),
-            });
+            self.deliver(from_rogue(from, TARGET_RELAY, rogue::stamp(&packet)));
         }
     }
 
@@ -231,11 +247,7 @@ impl<'a> Net<'a> {
         // Under a bandwidth cap, queued messages may be ready before their timer is.
         self.drain(to);
         let bytes_out = self.nodes[to].stats().bytes_out;
-        self.deliver(Datagram {
-            from: address(ROGUE),
-            to,
-            bytes,
-        });
+        self.deliver(from_rogue(address(ROGUE), to, bytes));
         assert_eq!(
             self.nodes[to].stats().bytes_out,
             bytes_out,
@@ -243,37 +255,33 @@ impl<'a> Net<'a> {
         );
     }
 
-    fn deliver(&mut self, datagram: Datagram) {
-        let Datagram {
-            from,
-            to,
-            mut bytes,
-        } = datagram.clone();
+    fn deliver(&mut self, datagram: Packet) {
+        let to = (0..BYSTANDER).find(|&to| address(to) == datagram.to);
+        let (from, to) = (datagram.from, to.expect("only hosts receive"));
         if to >= ROGUE {
-            let (from, finish) = (address(to), self.rogue.receive(&mut self.draw, &bytes));
-            return self.in_flight.extend(finish.map(|bytes| Datagram {
-                from,
-                to: TARGET_RELAY,
-                bytes,
-            }));
+            if let Some(finish) = self.rogue.receive(&mut self.draw, &datagram.payload) {
+                self.network.send(to, address(TARGET_RELAY), finish);
+            }
+            return;
         }
+        let mut bytes = datagram.payload.clone();
         if from == address(BYSTANDER) {
             self.allowance[to] += 3 * bytes.len();
         }
         let mut scratch = [0; MAX_MESSAGE];
         if let Some((peer, message)) =
-            self.nodes[to].receive(&mut self.env, from, &mut bytes, &mut scratch)
+            self.nodes[to].receive(&mut self.envs[to], from, &mut bytes, &mut scratch)
         {
             assert!(
-                self.taken.insert(datagram.bytes.clone()),
+                self.taken.insert(datagram.payload.clone()),
                 "a datagram is taken twice"
             );
             self.check_sender(to, peer, message);
             self.reached
-                .extend((datagram.bytes.len() == HALF_DATAGRAM).then_some("halves"));
+                .extend((datagram.payload.len() == HALF_DATAGRAM).then_some("halves"));
         }
         self.history
-            .extend((!datagram.bytes.is_empty()).then_some(datagram));
+            .extend((!datagram.payload.is_empty()).then_some(datagram));
         self.drain(to);
     }
 
@@ -305,10 +313,7 @@ impl<'a> Net<'a> {
 
     fn drain(&mut self, node: usize) {
         let links = &mut self.nodes[node];
-        while let Some(transmit) = links.poll_transmit(&mut self.env) {
-            let mut from = address(node);
-            from.set_port(from.port() + u16::from(transmit.from_other_port));
-            let to = (0..=BYSTANDER).find(|&to| address(to) == transmit.to);
+        while let Some(transmit) = links.poll_transmit(&mut self.envs[node]) {
             for bytes in transmit.datagrams() {
                 if TransportHeader::parse(bytes).is_some() {
                     let is_usual =
@@ -317,45 +322,62 @@ impl<'a> Net<'a> {
                 }
                 self.reached
                     .extend((bytes.len() < SMALL_DATAGRAM).then_some("cookie"));
-                match to {
-                    Some(BYSTANDER) => {
-                        let left = self.allowance[node].checked_sub(bytes.len());
-                        self.allowance[node] =
-                            left.expect("a spoofed address gets over three times what it sent");
-                        self.reached.insert("spoofed");
-                    }
-                    Some(to) if bytes.len() <= self.path_limit => {
-                        self.in_flight.push_back(Datagram {
-                            from,
-                            to,
-                            bytes: bytes.to_vec(),
-                        });
-                    }
-                    _ => {}
+                if transmit.to == address(BYSTANDER) {
+                    let left = self.allowance[node].checked_sub(bytes.len());
+                    self.allowance[node] =
+                        left.expect("a spoofed address gets over three times what it sent");
+                    self.reached.insert("spoofed");
+                }
+                if transmit.from_other_port {
+                    self.network
+                        .send_from_other_port(node, transmit.to, bytes.to_vec());
+                } else {
+                    self.network.send(node, transmit.to, bytes.to_vec());
                 }
             }
         }
         while links.poll_event().is_some() {}
         assert!(links.stats().links <= 2 * MAX_LINKS_OF_A_KIND);
+        self.network.set_timer(node, links.poll_timeout());
     }
 
-    /// Lets time pass, with no datagram lost or late.
+    /// Lets time pass, with no datagram lost.
     fn wait(&mut self, span: Duration) {
         let end = self.env.now + span;
         for _ in 0..MAX_STORM {
-            if let Some(datagram) = self.in_flight.pop_front() {
-                self.deliver(datagram);
-                continue;
+            match self.next_datagram_by(end) {
+                Some(datagram) => self.deliver(datagram),
+                None => return,
             }
-            let timers = (self.nodes.iter().zip(0..))
-                .filter_map(|(links, node)| Some((links.poll_timeout()?, node)));
-            let Some((due, node)) = timers.min().filter(|&(due, _)| due <= end) else {
-                return self.env.advance_to(end);
-            };
-            self.env.advance_to(due);
-            self.nodes[node].handle_timeout(&mut self.env);
-            self.drain(node);
         }
-        panic!("datagrams go round for ever, or a timer spins");
+        panic!("datagrams go round for ever");
+    }
+
+    /// Runs timers until a datagram arrives, or until `end`.
+    fn next_datagram_by(&mut self, end: Time) -> Option<Packet> {
+        for _ in 0..MAX_STORM {
+            let happening = self.network.next(end);
+            for env in self.envs.iter_mut().chain([&mut self.env]) {
+                env.advance_to(self.network.now());
+            }
+            match happening? {
+                Happening::Arrival(_, datagram) => return Some(datagram),
+                Happening::Timer(node) => {
+                    self.nodes[node].handle_timeout(&mut self.envs[node]);
+                    self.drain(node);
+                }
+                Happening::Silence(_) => {}
+            }
+        }
+        panic!("a timer spins");
+    }
+}
+
+fn from_rogue(from: SocketAddr, to: usize, payload: Vec<u8>) -> Packet {
+    Packet {
+        sender: ROGUE,
+        from,
+        to: address(to),
+        payload,
     }
 }

@@ -1,4 +1,4 @@
-//! A rustls provider that hands all its work to AWS-LC: `TLS_AES_128_GCM_SHA256`, for QUIC only.
+//! A rustls provider that hands all its work to AWS-LC: AES-GCM with SHA-2, for QUIC only.
 
 use std::sync::{Arc, LazyLock};
 
@@ -21,35 +21,79 @@ const KEY_FITS: &str = "rustls derives a key of the length that we state";
 
 pub(super) static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
     Arc::new(CryptoProvider {
-        cipher_suites: vec![rustls::SupportedCipherSuite::Tls13(&SUITE)],
+        cipher_suites: [&SUITE, &INITIAL_SUITE]
+            .map(rustls::SupportedCipherSuite::Tls13)
+            .into(),
         kx_groups: vec![&Hybrid],
         // Our verifiers check signatures themselves.
         signature_verification_algorithms: crypto::WebPkiSupportedAlgorithms {
             all: &[],
             mapping: &[],
         },
-        secure_random: &AwsLc,
+        secure_random: &SystemRandom,
         key_provider: &Unused,
     })
 });
 
-pub(super) static SUITE: rustls::Tls13CipherSuite = rustls::Tls13CipherSuite {
-    common: crypto::CipherSuiteCommon {
-        suite: rustls::CipherSuite::TLS13_AES_128_GCM_SHA256,
-        hash_provider: &AwsLc,
-        confidentiality_limit: MAX_SEALED,
-    },
-    hkdf_provider: &HkdfUsingHmac(&AwsLc),
-    aead_alg: &Unused,
-    quic: Some(&AwsLc),
+static SUITE: rustls::Tls13CipherSuite = suite(
+    rustls::CipherSuite::TLS13_AES_256_GCM_SHA384,
+    &AES_256,
+    &HkdfUsingHmac(&AES_256),
+);
+
+/// QUIC fixes this one for its first packets, whose keys are public (RFC 9001, 5.2).
+pub(super) static INITIAL_SUITE: rustls::Tls13CipherSuite = suite(
+    rustls::CipherSuite::TLS13_AES_128_GCM_SHA256,
+    &AES_128,
+    &HkdfUsingHmac(&AES_128),
+);
+
+const fn suite(
+    name: rustls::CipherSuite,
+    algorithms: &'static AwsLc,
+    hkdf_provider: &'static HkdfUsingHmac<'static>,
+) -> rustls::Tls13CipherSuite {
+    rustls::Tls13CipherSuite {
+        common: crypto::CipherSuiteCommon {
+            suite: name,
+            hash_provider: algorithms,
+            confidentiality_limit: MAX_SEALED,
+        },
+        hkdf_provider,
+        aead_alg: &Unused,
+        quic: Some(algorithms),
+    }
+}
+
+/// The algorithms of one suite.
+pub(super) struct AwsLc {
+    hash: hash::HashAlgorithm,
+    hmac: &'static hmac::Algorithm,
+    packet: &'static aead::Algorithm,
+    header: &'static aead::quic::Algorithm,
+}
+
+static AES_256: AwsLc = AwsLc {
+    hash: hash::HashAlgorithm::SHA384,
+    hmac: &hmac::HMAC_SHA384,
+    packet: &aead::AES_256_GCM,
+    header: &aead::quic::AES_256,
 };
 
-/// Randomness, SHA-256, its HMAC and AES-128. As AWS-LC's types are foreign, `Ours` wraps them.
+pub(super) static AES_128: AwsLc = AwsLc {
+    hash: hash::HashAlgorithm::SHA256,
+    hmac: &hmac::HMAC_SHA256,
+    packet: &aead::AES_128_GCM,
+    header: &aead::quic::AES_128,
+};
+
 #[derive(Debug)]
-pub(super) struct AwsLc;
+struct SystemRandom;
+
+/// Wraps a type of AWS-LC's, so that it can have a trait of rustls's.
 struct Ours<T>(T);
 
-impl crypto::SecureRandom for AwsLc {
+impl crypto::SecureRandom for SystemRandom {
     fn fill(&self, bytes: &mut [u8]) -> Result<(), GetRandomFailed> {
         aws_lc_rs::rand::fill(bytes).or(Err(GetRandomFailed))
     }
@@ -57,19 +101,19 @@ impl crypto::SecureRandom for AwsLc {
 
 impl hash::Hash for AwsLc {
     fn start(&self) -> Box<dyn hash::Context> {
-        Box::new(Ours(digest::Context::new(&digest::SHA256)))
+        Box::new(Ours(digest::Context::new(self.hmac.digest_algorithm())))
     }
 
     fn hash(&self, data: &[u8]) -> hash::Output {
-        hash::Output::new(digest::digest(&digest::SHA256, data).as_ref())
+        hash::Output::new(digest::digest(self.hmac.digest_algorithm(), data).as_ref())
     }
 
     fn output_len(&self) -> usize {
-        digest::SHA256_OUTPUT_LEN
+        self.hmac.digest_algorithm().output_len()
     }
 
     fn algorithm(&self) -> hash::HashAlgorithm {
-        hash::HashAlgorithm::SHA256
+        self.hash
     }
 }
 
@@ -93,11 +137,11 @@ impl hash::Context for Ours<digest::Context> {
 
 impl crypto::hmac::Hmac for AwsLc {
     fn with_key(&self, key: &[u8]) -> Box<dyn crypto::hmac::Key> {
-        Box::new(Ours(hmac::Key::new(hmac::HMAC_SHA256, key)))
+        Box::new(Ours(hmac::Key::new(*self.hmac, key)))
     }
 
     fn hash_output_len(&self) -> usize {
-        digest::SHA256_OUTPUT_LEN
+        self.hmac.digest_algorithm().output_len()
     }
 }
 
@@ -111,23 +155,23 @@ impl crypto::hmac::Key for Ours<hmac::Key> {
     }
 
     fn tag_len(&self) -> usize {
-        digest::SHA256_OUTPUT_LEN
+        self.0.algorithm().digest_algorithm().output_len()
     }
 }
 
 impl quic::Algorithm for AwsLc {
     fn packet_key(&self, key: AeadKey, iv: Iv) -> Box<dyn quic::PacketKey> {
-        let key = UnboundKey::new(&aead::AES_128_GCM, key.as_ref()).expect(KEY_FITS);
+        let key = UnboundKey::new(self.packet, key.as_ref()).expect(KEY_FITS);
         Box::new(PacketKey(LessSafeKey::new(key), iv))
     }
 
     fn header_protection_key(&self, key: AeadKey) -> Box<dyn quic::HeaderProtectionKey> {
-        let key = aead::quic::HeaderProtectionKey::new(&aead::quic::AES_128, key.as_ref());
+        let key = aead::quic::HeaderProtectionKey::new(self.header, key.as_ref());
         Box::new(Ours(key.expect(KEY_FITS)))
     }
 
     fn aead_key_len(&self) -> usize {
-        aead::AES_128_GCM.key_len()
+        self.packet.key_len()
     }
 }
 
@@ -157,7 +201,7 @@ impl quic::PacketKey for PacketKey {
     }
 
     fn tag_len(&self) -> usize {
-        aead::AES_128_GCM.tag_len()
+        self.0.algorithm().tag_len()
     }
 
     fn confidentiality_limit(&self) -> u64 {
@@ -227,7 +271,7 @@ impl cipher::Tls13AeadAlgorithm for Unused {
     }
 
     fn key_len(&self) -> usize {
-        aead::AES_128_GCM.key_len()
+        aead::AES_256_GCM.key_len()
     }
 
     fn extract_keys(

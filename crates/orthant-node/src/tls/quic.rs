@@ -13,7 +13,7 @@ use quinn_proto::{ConnectError, ConnectionId, Side, TransportError, TransportErr
 use rustls::quic::{self, ClientConnection, KeyChange, ServerConnection, Space, Version};
 
 use super::VALID;
-use super::provider::{AwsLc, SUITE};
+use super::provider::{AES_128, INITIAL_SUITE};
 
 const QUIC_VERSION: u32 = 1;
 /// A header's sample starts this far after the start of its packet number (RFC 9001, 5.4.2).
@@ -73,7 +73,13 @@ fn initial_keys(id: &ConnectionId, side: Side) -> Keys {
         Side::Client => rustls::Side::Client,
         Side::Server => rustls::Side::Server,
     };
-    wrap(quic::Keys::initial(Version::V1, &SUITE, &AwsLc, id, side))
+    wrap(quic::Keys::initial(
+        Version::V1,
+        &INITIAL_SUITE,
+        &AES_128,
+        id,
+        side,
+    ))
 }
 
 fn wrap(quic::Keys { local, remote }: quic::Keys) -> Keys {

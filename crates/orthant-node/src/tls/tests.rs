@@ -136,6 +136,16 @@ fn both_ends_agree_on_keys_and_on_their_updates() {
 }
 
 #[test]
+fn the_server_hello_picks_aes_256() {
+    let ([mut client, mut server], mut hello) = (ends(1, None, None), Vec::new());
+    client.write_handshake(&mut hello);
+    server.read_handshake(&std::mem::take(&mut hello)).unwrap();
+    server.write_handshake(&mut hello);
+    // It follows the header, the version, the random bytes and an empty session ID.
+    assert_eq!(hello[4 + 2 + 32 + 1..][..2], [0x13, 0x02]);
+}
+
+#[test]
 fn a_refused_key_gives_the_error_code_of_its_alert() {
     let (access_denied, handshake_failure) = (0x100 + 49, 0x100 + 40);
     let error = |mut ends| shake(&mut ends).err();

@@ -65,24 +65,29 @@ impl World {
         true_time.saturating_add_signed(self.systems[host].clock_offset)
     }
 
+    /// The node that runs on `host`, with its clocks read.
+    fn process(&mut self, host: usize) -> Option<&mut Process> {
+        let clocks = (self.network.now(), self.wall_clock(host));
+        let process = self.systems[host].process.as_mut()?;
+        (process.env.now, process.env.unix_time) = clocks;
+        Some(process)
+    }
+
     /// Acts on the node that runs on `host`, and does what its driver would do next.
     pub(super) fn drive<T>(
         &mut self,
         host: usize,
         act: impl FnOnce(&mut Process) -> T,
     ) -> Option<T> {
-        let unix_time = self.wall_clock(host);
+        let result = act(self.process(host)?);
         let System { process, disk, .. } = &mut self.systems[host];
-        let process = process.as_mut()?;
-        (process.env.now, process.env.unix_time) = (self.network.now(), unix_time);
-        let result = act(process);
         let Process {
             node,
             env,
             waiting,
             health,
             ..
-        } = &mut **process;
+        } = &mut **process.as_mut()?;
         node.settle(env);
         while let Some(event) = node.poll_event() {
             match event {
@@ -105,7 +110,10 @@ impl World {
                 }
             }
         }
-        self.network.set_timer(host, node.poll_timeout());
+        // A real driver's timer fires on the next whole millisecond.
+        let tick =
+            |due: Time| Time::from_micros(due.as_micros().div_ceil(1000).saturating_mul(1000));
+        self.network.set_timer(host, node.poll_timeout().map(tick));
         Some(result)
     }
 
@@ -115,11 +123,11 @@ impl World {
             let alarm = self.sleepers.first_key_value().map(|(&(due, _), _)| due);
             match self.network.next(alarm.unwrap_or(Time::ZERO + LONGEST_RUN)) {
                 Some(Happening::Arrival(host, mut packet)) => {
-                    self.systems[host].wake_ups += 1;
-                    let (from, datagram) = (packet.from, &mut packet.payload);
-                    self.drive(host, |it| {
-                        it.node.handle_datagram(&mut it.env, from, datagram)
-                    });
+                    if let Some(it) = self.process(host) {
+                        (it.node).handle_datagram(&mut it.env, packet.from, &mut packet.payload);
+                        // A real driver reads all that has arrived before it sends.
+                        self.network.set_timer(host, Some(self.network.now()));
+                    }
                 }
                 Some(Happening::Timer(host)) => {
                     self.systems[host].wake_ups += 1;

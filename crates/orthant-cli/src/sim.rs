@@ -166,6 +166,12 @@ enum Scenario {
         /// Rounds in which every hostile node is offered to a victim's secure tables
         #[arg(long, value_name = "N", default_value_t = eclipse::Options::default().repeats)]
         repeats: usize,
+        /// What they do to views: fake-contacts, mark-contact, hide-honest, many-keys, or all
+        #[arg(long, value_name = "NAMES", default_value = "hide-honest")]
+        tactic: eclipse::Tactics,
+        /// Clients that join, for each row
+        #[arg(long, value_name = "N", default_value_t = eclipse::Options::default().clients)]
+        clients: usize,
     },
     /// Messages delivered past colluding nodes that drop all they should carry
     Droppers {
@@ -328,8 +334,18 @@ impl Scenario {
                 };
                 churn::run(setup(churn::DEFAULT_NODES), &options, progress)
             }
-            Self::Eclipse { hostile, repeats } => {
-                let options = eclipse::Options { hostile, repeats };
+            Self::Eclipse {
+                hostile,
+                repeats,
+                tactic,
+                clients,
+            } => {
+                let options = eclipse::Options {
+                    hostile,
+                    tactic: tactic.0,
+                    repeats,
+                    clients,
+                };
                 eclipse::run(setup(eclipse::DEFAULT_NODES), &options, progress)
             }
             Self::Droppers {

@@ -86,7 +86,7 @@ pub struct Stack {
     /// Shown each message and visitor's datagram as this node decrypts it, for tests of what a node learns.
     pub tap: Option<Tap>,
     pub(crate) route_tunnels: BTreeMap<RouteId, TunnelId>,
-    refresh: Option<Refresh>,
+    pub(crate) refresh: Option<Refresh>,
     outbox: VecDeque<Outgoing>,
     events: VecDeque<Event>,
     malformed: u64,

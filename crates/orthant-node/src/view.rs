@@ -8,6 +8,8 @@ use orthant_routing::{Env, Id, Random, Time};
 use orthant_wire::{Contact, Peer, TunnelId};
 use rand::RngExt;
 
+use crate::Stack;
+
 /// Seconds between a client's refreshes, drawn at random.
 const REFRESH_EVERY: std::ops::Range<u64> = 600..1200;
 /// How long a refresh keeps its circuit.
@@ -31,6 +33,19 @@ impl Relays for ViewAsRelays<'_> {
 
     fn all(&self) -> Vec<Contact> {
         self.0.iter().cloned().collect()
+    }
+}
+
+impl Stack {
+    /// Has a client refresh its view through circuits without waiting for the time to come.
+    pub fn refresh_view_now(&mut self, env: &mut Env) {
+        if let Some(refresh) = &mut self.refresh {
+            if refresh.tunnel.is_some() {
+                refresh.run(env, &mut self.overlay, &mut self.onion);
+            }
+            refresh.due = env.now;
+        }
+        self.settle(env);
     }
 }
 

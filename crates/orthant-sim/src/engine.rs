@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use orthant_routing::{Env, Id, Random, Time};
-use orthant_wire::{ClientId, Message, Peer, Writer};
+use orthant_wire::{ClientId, Contact, Message, Peer, Writer};
 use rand::RngExt;
 
 use crate::links::{HANDSHAKE_BYTES, Links, QuickMap, SILENCE, VAIN_BYTES, cell_bytes};
@@ -156,6 +156,11 @@ impl<N: SimNode> Simulation<N> {
     /// Adds a host to the population, and returns its number.
     pub fn add_host(&mut self) -> usize {
         self.population.add_host()
+    }
+
+    /// Adds a host that is one more key on the machine of `owner`, and returns its number.
+    pub fn add_key(&mut self, owner: usize) -> usize {
+        self.population.add_key(owner)
     }
 
     /// A random relay that is running and ready.
@@ -360,6 +365,8 @@ impl<N: SimNode> Simulation<N> {
         let passage = match self.links.pass(now, from, to) {
             Some(passage) => passage,
             None if reach == Reach::BehindNat => return None,
+            // A handshake is answered only at an address that the host really has.
+            None if !self.is_named(to, peer) => return None,
             None => {
                 let latency = self.population.latency(from, to);
                 self.links.open(
@@ -375,6 +382,11 @@ impl<N: SimNode> Simulation<N> {
             self.bytes_sent += HANDSHAKE_BYTES;
         }
         Some((to, passage.arrival))
+    }
+
+    fn is_named(&self, host: usize, peer: &Peer) -> bool {
+        let mut claimed = peer.contact().into_iter().flat_map(Contact::addresses);
+        claimed.any(|address| address.ip() == self.population.address(host).ip())
     }
 
     fn schedule(&mut self, time: Time, happening: Happening) {

@@ -20,6 +20,8 @@ const ANTIPODAL_DELAY: f64 = 100.0;
 struct Location {
     point: [f32; 3],
     access_delay: f32,
+    /// The only address at which it receives, whatever its contact claims.
+    address: SocketAddr,
 }
 
 /// Hosts, numbered from 0, each with an identity, a public address and a place on the globe.
@@ -77,10 +79,32 @@ impl Population {
         self.locations.push(Location {
             point,
             access_delay: rng.random_range(1.0..10.0),
+            address,
         });
         self.ids.push(contact.id());
         self.contacts.push(contact);
         host
+    }
+
+    /// Adds a host that is one more key on the machine of `owner`, and returns its number.
+    /// Its contact first claims an address elsewhere.
+    pub fn add_key(&mut self, owner: usize) -> usize {
+        let host = self.add_host();
+        let claimed = self.address(host);
+        let address = SocketAddr::new(self.address(owner).ip(), 1024 + (host % 60_000) as u16);
+        self.locations[host] = Location {
+            address,
+            ..self.locations[owner]
+        };
+        self.contacts[host] =
+            self.network
+                .sign_contact(&self.identity(host), 1, vec![claimed, address]);
+        host
+    }
+
+    /// Where a host really receives.
+    pub fn address(&self, host: usize) -> SocketAddr {
+        self.locations[host].address
     }
 
     /// A generator that depends on the seed, `purpose` and `index` alone.

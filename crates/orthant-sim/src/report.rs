@@ -23,6 +23,16 @@ impl Row {
         self
     }
 
+    /// Adds the mean of `samples`, and as `<field>_error` half its 95% interval.
+    pub fn with_mean(self, field: &str, samples: Vec<f64>) -> Self {
+        let count = samples.len() as f64;
+        let mean = samples.iter().sum::<f64>() / count;
+        let squares: f64 = samples.iter().map(|sample| (sample - mean).powi(2)).sum();
+        let error = 1.96 * (squares / (count - 1.0) / count).sqrt();
+        self.with(field, mean)
+            .with(&format!("{field}_error"), error)
+    }
+
     /// The value of a numeric field, or NaN.
     pub fn number(&self, field: &str) -> f64 {
         self.0

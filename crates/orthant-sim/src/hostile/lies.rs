@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use orthant_routing::{Env, Id};
+use orthant_wire::Contact;
 use orthant_wire::membership::{Digest, Found, MAX_DIGESTS, MembershipMessage, pack_contacts};
-use orthant_wire::view::{MAX_CONTACTS, Mention, PAGE, Tag, ViewMessage};
-use orthant_wire::{Contact, Message};
+use orthant_wire::view::Tag;
 use rand::seq::SliceRandom;
 
 /// How many of the members named in a peer list are the asker's nearest. The rest are random, to fill its slots.
@@ -22,31 +22,8 @@ impl Roster {
         self.by_tag.insert(Tag::of(&contact.id()), contact.clone());
     }
 
-    /// The answer to a request about other relays, or `None` if the message is no such request.
+    /// The answer to a request about peers, or `None` if the message is no such request.
     pub(super) fn answer(
-        &self,
-        env: &mut Env,
-        asker: Option<Id>,
-        message: &Message,
-    ) -> Option<Vec<Message>> {
-        match message {
-            Message::Membership(request) => Some(
-                self.about_peers(env, asker, request)?
-                    .into_iter()
-                    .map(Message::Membership)
-                    .collect(),
-            ),
-            Message::View(request) => Some(
-                self.about_view(request)?
-                    .into_iter()
-                    .map(Message::View)
-                    .collect(),
-            ),
-            _ => None,
-        }
-    }
-
-    fn about_peers(
         &self,
         env: &mut Env,
         asker: Option<Id>,
@@ -99,41 +76,6 @@ impl Roster {
                         contacts,
                     })
                     .collect()
-            }
-            _ => return None,
-        })
-    }
-
-    fn about_view(&self, request: &ViewMessage) -> Option<Vec<ViewMessage>> {
-        Some(match request {
-            &ViewMessage::List { from } => {
-                let members = self
-                    .by_tag
-                    .range(from..)
-                    .chain(self.by_tag.range(..from))
-                    .take(PAGE);
-                let mentions = members.map(|(&tag, member)| Mention {
-                    tag,
-                    revision: member.body().sequence as u16,
-                    age: 0,
-                });
-                vec![ViewMessage::Listing {
-                    from,
-                    more: self.by_tag.len() > PAGE,
-                    mentions: mentions.collect(),
-                }]
-            }
-            ViewMessage::Fetch { tags } => {
-                let count = tags.len().div_ceil(MAX_CONTACTS);
-                let part = |(tags, part): (&[Tag], usize)| ViewMessage::Contacts {
-                    last: part == count,
-                    contacts: tags
-                        .iter()
-                        .filter_map(|tag| self.by_tag.get(tag))
-                        .cloned()
-                        .collect(),
-                };
-                tags.chunks(MAX_CONTACTS).zip(1..).map(part).collect()
             }
             _ => return None,
         })

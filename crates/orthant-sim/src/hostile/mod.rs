@@ -4,25 +4,30 @@
 //! each other the truth. To anyone else they name only members. They offer themselves to each
 //! honest relay as soon as any of them has heard from it, while its slots are still empty.
 
+mod agent;
 pub mod attacks;
 mod lies;
+mod views;
+mod whole;
 
 use std::cell::RefCell;
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::Duration;
 
 use orthant_overlay::{Overlay, OverlayConfig, ViewConfig};
-use orthant_routing::{Env, Id, Profile, Time};
-use orthant_wire::membership::MembershipMessage;
-use orthant_wire::routed::RoutedMessage;
-use orthant_wire::view::ViewMessage;
-use orthant_wire::{Contact, Message, Peer};
+use orthant_routing::{Env, Id, Profile};
+use orthant_wire::{Contact, Message};
 
 use crate::{
     Population, Progress, Setup, SimError, SimNode, Simulation, check, check_list, overlay_relay,
 };
+use agent::Inbox;
+pub(crate) use agent::{Agent, Corruptible};
 use lies::Roster;
+use views::FalseView;
+pub use views::Tactic;
+pub(crate) use whole::whole_nodes;
 
 /// The size of the network unless another is asked for.
 pub const DEFAULT_NODES: usize = 2000;
@@ -53,6 +58,11 @@ pub(crate) fn honest(hostile: &[bool]) -> Vec<bool> {
     hostile.iter().map(|&hostile| !hostile).collect()
 }
 
+/// Whether `id` is an honest relay's. Every other key is the coalition's, whether or not it answers.
+pub(crate) fn is_honest<N: SimNode>(network: &Simulation<N>, hostile: &[bool], id: &Id) -> bool {
+    network.host_of(id).and_then(|host| hostile.get(host)) == Some(&false)
+}
+
 /// The settings of `profile`, with the view gathered faster.
 pub(crate) fn config(profile: Profile) -> OverlayConfig {
     let mut config = OverlayConfig::for_profile(profile);
@@ -78,69 +88,61 @@ pub(crate) fn set_kills(network: &Simulation<Agent<Overlay>>, kills: Kills) {
 struct Coalition {
     members: BTreeSet<Id>,
     roster: Roster,
+    view: FalseView,
     /// The honest relays that have been heard from, in that order.
     victims: Vec<Contact>,
     known_victims: BTreeSet<Id>,
     kills: Kills,
 }
 
-struct Member {
-    coalition: Rc<RefCell<Coalition>>,
-    /// How many victims it has offered itself to.
-    offered: usize,
-    outbox: VecDeque<(Peer, Message)>,
+impl Coalition {
+    fn new(population: &Population, kills: Kills) -> Rc<RefCell<Self>> {
+        Rc::new(RefCell::new(Self {
+            members: BTreeSet::new(),
+            roster: Roster::default(),
+            view: FalseView::new(population),
+            victims: Vec::new(),
+            known_victims: BTreeSet::new(),
+            kills,
+        }))
+    }
 }
 
-/// A real node, which may be in the hands of the coalition.
-pub(crate) struct Agent<N> {
-    pub(crate) node: N,
-    member: Option<Member>,
-}
-
-/// Builds a network by joins while the `hostile` hosts are at work, and lets the views fill.
-pub(crate) fn build<N: SimNode>(
+/// Builds a network by joins while the `hostile` hosts are at work.
+fn join_all<N: Corruptible>(
     population: Population,
     hostile: &[bool],
-    kills: Kills,
+    coalition: &Rc<RefCell<Coalition>>,
     progress: &mut Progress,
     mut make: impl FnMut(&mut Env, &Population, usize) -> N,
 ) -> Simulation<Agent<N>> {
-    let coalition = Rc::new(RefCell::new(Coalition {
-        members: BTreeSet::new(),
-        roster: Roster::default(),
-        victims: Vec::new(),
-        known_victims: BTreeSet::new(),
-        kills,
-    }));
-    let mut network = Simulation::build(population, progress, |env, population, host| {
-        let member = hostile[host].then(|| {
-            coalition
-                .borrow_mut()
-                .members
-                .insert(population.ids()[host]);
-            coalition.borrow_mut().roster.add(population.contact(host));
-            Member {
-                coalition: Rc::clone(&coalition),
-                offered: 0,
-                outbox: VecDeque::new(),
-            }
-        });
-        Agent {
-            node: make(env, population, host),
-            member,
+    Simulation::build(population, progress, |env, population, host| {
+        let node = make(env, population, host);
+        if hostile[host] {
+            Agent::member(node, coalition, population.contact(host))
+        } else {
+            Agent::honest(node)
         }
-    });
+    })
+}
+
+/// Lets the views fill. They are gathered at the real pace from then on.
+fn gather_views<N: Corruptible>(network: &mut Simulation<Agent<N>>, progress: &mut Progress) {
     let seconds = VIEW_TIME.as_secs() as usize;
     for second in 0..seconds {
         progress.report("gathering views", second, seconds);
         network.run_for(Duration::from_secs(1));
     }
+    for host in 0..network.population().len() {
+        network.with(host, |agent, _| {
+            let overlay = agent.node.overlay_mut();
+            overlay.set_view_pace(&ViewConfig::default());
+        });
+    }
     network.take_events();
-    network
 }
 
-/// A network of overlays of which a `share` is hostile, and which ones those are. Its views are
-/// gathered at the real pace from here on.
+/// A network of overlays of which a `share` is hostile, and which ones those are.
 pub(crate) fn overlays(
     setup: Setup,
     config: &OverlayConfig,
@@ -150,108 +152,9 @@ pub(crate) fn overlays(
 ) -> (Simulation<Agent<Overlay>>, Vec<bool>) {
     let population = Population::new(setup.nodes, setup.seed);
     let hostile = choose(&population, share);
-    let mut network = build(population, &hostile, kills, progress, overlay_relay(config));
-    for host in 0..setup.nodes {
-        network.with(host, |agent, _| {
-            agent.node.set_view_pace(&ViewConfig::default())
-        });
-    }
+    let coalition = Coalition::new(&population, kills);
+    let make = overlay_relay(config);
+    let mut network = join_all(population, &hostile, &coalition, progress, make);
+    gather_views(&mut network, progress);
     (network, hostile)
-}
-
-impl Member {
-    /// Returns whether it has dealt with the message, so that the real node never sees it.
-    fn intercept(&mut self, env: &mut Env, from: &Peer, message: &Message) -> bool {
-        let mut coalition = self.coalition.borrow_mut();
-        if (coalition.kills)(message) {
-            // A forged acknowledgement, in case the sender takes it and stops trying.
-            if let Message::Routed(RoutedMessage::Forward(forward)) = message {
-                let forged = forward.label.map(|label| {
-                    Message::Routed(RoutedMessage::Back {
-                        label,
-                        payload: Vec::new(),
-                    })
-                });
-                self.outbox
-                    .extend(forged.map(|forged| (from.clone(), forged)));
-            }
-            return true;
-        }
-        if let Some(contact) = from.contact() {
-            if coalition.members.contains(&contact.id()) {
-                return false;
-            }
-            if coalition.known_victims.insert(contact.id()) {
-                coalition.victims.push(contact.clone());
-            }
-        }
-        let Some(lies) = coalition
-            .roster
-            .answer(env, from.contact().map(Contact::id), message)
-        else {
-            return false;
-        };
-        self.outbox
-            .extend(lies.into_iter().map(|lie| (from.clone(), lie)));
-        true
-    }
-
-    fn poll_message(&mut self) -> Option<(Peer, Message)> {
-        if let Some(victim) = self.coalition.borrow().victims.get(self.offered) {
-            self.offered += 1;
-            let offers = [
-                Message::Membership(MembershipMessage::Notify),
-                Message::View(ViewMessage::Hello),
-            ];
-            self.outbox
-                .extend(offers.map(|offer| (Peer::Relay(victim.clone()), offer)));
-        }
-        self.outbox.pop_front()
-    }
-}
-
-impl<N: SimNode> SimNode for Agent<N> {
-    type Event = N::Event;
-
-    fn join(&mut self, env: &mut Env, bootstrap: Vec<Contact>) {
-        self.node.join(env, bootstrap);
-    }
-
-    /// No one joins through a member: an adversary that holds a node's every bootstrap contact is out of scope.
-    fn is_ready(&self) -> bool {
-        self.member.is_none() && self.node.is_ready()
-    }
-
-    fn handle_message(&mut self, env: &mut Env, from: &Peer, message: Message) {
-        if !self
-            .member
-            .as_mut()
-            .is_some_and(|member| member.intercept(env, from, &message))
-        {
-            self.node.handle_message(env, from, message);
-        }
-    }
-
-    fn peer_unresponsive(&mut self, env: &mut Env, peer: &Peer) {
-        self.node.peer_unresponsive(env, peer);
-    }
-
-    fn handle_timeout(&mut self, env: &mut Env) {
-        self.node.handle_timeout(env);
-    }
-
-    fn poll_timeout(&self) -> Option<Time> {
-        self.node.poll_timeout()
-    }
-
-    fn poll_message(&mut self) -> Option<(Peer, Message)> {
-        self.member
-            .as_mut()
-            .and_then(Member::poll_message)
-            .or_else(|| self.node.poll_message())
-    }
-
-    fn poll_event(&mut self) -> Option<N::Event> {
-        self.node.poll_event()
-    }
 }

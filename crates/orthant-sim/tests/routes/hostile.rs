@@ -79,7 +79,13 @@ fn with_no_hostile_relay_all_arrives_and_no_slot_is_hostile() {
     let options = eclipse::Options {
         hostile: vec![0.0],
         repeats: 1,
+        clients: 5,
+        ..eclipse::Options::default()
     };
     let row = &eclipse::run(setup, &options, progress).unwrap().rows[0];
     assert_eq!((row.number("secure"), row.number("found")), (0.0, 1.0));
+    assert_eq!(
+        (row.number("client_view"), row.number("marked")),
+        (0.0, 0.0)
+    );
 }

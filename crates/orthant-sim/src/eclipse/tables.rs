@@ -1,4 +1,4 @@
-//! How much of honest nodes' tables and views colluding relays can take.
+//! What colluding relays hold in honest relays' tables and views, and how lookups fare.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -9,9 +9,8 @@ use orthant_routing::{Profile, Table};
 use orthant_wire::Contact;
 use rand::seq::IndexedRandom;
 
-pub use crate::hostile::DEFAULT_NODES;
-use crate::hostile::{self, Agent};
-use crate::{Plot, Progress, Report, Row, Setup, SimError, Simulation, check, marked, ratio};
+use crate::hostile::{self, Agent, Corruptible};
+use crate::{Progress, Row, Simulation, marked, ratio};
 
 /// How many honest nodes are flooded with offers and have their secure tables counted.
 const VICTIMS: usize = 100;
@@ -23,58 +22,9 @@ const SEATING: Duration = Duration::from_secs(2);
 const LOOKUPS: usize = 500;
 const WARY_BRANCHES: usize = 4;
 
-/// The arguments of the scenario.
-#[derive(Clone, Debug)]
-pub struct Options {
-    /// The shares of hostile nodes, one row for each.
-    pub hostile: Vec<f64>,
-    /// In how many rounds the hostile nodes are offered to a victim's secure tables.
-    pub repeats: usize,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            hostile: vec![0.1, 0.2],
-            repeats: 100,
-        }
-    }
-}
-
-/// Runs the scenario.
-pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<Report, SimError> {
-    hostile::check_arguments(setup, &options.hostile)?;
-    check("repeats", options.repeats, 0..=1000)?;
-    let row = |&share: &f64| {
-        let config = hostile::config(setup.profile);
-        let (mut network, hostile) = hostile::overlays(setup, &config, share, |_| false, progress);
-        let row = Row::default().with("hostile", share);
-        measure(
-            &mut network,
-            &hostile,
-            setup.profile,
-            options.repeats,
-            row,
-            progress,
-        )
-    };
-    let rows = options.hostile.iter().map(row).collect();
-    let plot = Plot {
-        x: "hostile",
-        panels: &["regular", "secure", "view"],
-        series: &[],
-    };
-    Ok(Report {
-        scenario: "eclipse",
-        setup,
-        rows,
-        plot,
-    })
-}
-
 /// Floods some victims, and adds to `row` what the hostile nodes hold and how lookups fare.
-pub(crate) fn measure(
-    network: &mut Simulation<Agent<Overlay>>,
+pub(crate) fn measure<N: Corruptible>(
+    network: &mut Simulation<Agent<N>>,
     hostile: &[bool],
     profile: Profile,
     repeats: usize,
@@ -88,7 +38,14 @@ pub(crate) fn measure(
 
     let census = Census { network, hostile };
     let views = || census.overlays(&honest).map(Overlay::view);
-    let held = views().map(|view| view.len()).sum();
+    let is_relay = |contact: &&Contact| {
+        let host = network.host_of(&contact.id());
+        host.is_some_and(|host| host < hostile.len())
+    };
+    let held = views()
+        .flat_map(|view| view.iter())
+        .filter(is_relay)
+        .count();
     let row = row
         .with("regular", census.of_table(&honest, Table::Regular))
         .with("secure", census.of_table(&victims, Table::Secure))
@@ -113,8 +70,8 @@ pub(crate) fn measure(
 
 /// Hands the offers straight to the tables. That is more than the wire allows, where a view takes
 /// in each relay once, so what is measured is the scoring rule alone.
-fn flood(
-    network: &mut Simulation<Agent<Overlay>>,
+fn flood<N: Corruptible>(
+    network: &mut Simulation<Agent<N>>,
     hostile: &[bool],
     victims: &[usize],
     repeats: usize,
@@ -127,7 +84,7 @@ fn flood(
     for (done, &victim) in victims.iter().enumerate() {
         progress.report("flooding", done, victims.len());
         network.with(victim, |agent, env| {
-            if let Some(membership) = agent.node.membership_mut() {
+            if let Some(membership) = agent.node.overlay_mut().membership_mut() {
                 let offers = members
                     .iter()
                     .cycle()
@@ -140,21 +97,29 @@ fn flood(
 }
 
 /// The share of lookups from one honest relay for another that find it.
-fn found(network: &mut Simulation<Agent<Overlay>>, hostile: &[bool], options: QueryOptions) -> f64 {
+fn found<N: Corruptible>(
+    network: &mut Simulation<Agent<N>>,
+    hostile: &[bool],
+    options: QueryOptions,
+) -> f64 {
     let pairs = network
         .population()
         .pairs(&hostile::honest(hostile), LOOKUPS.min(hostile.len()));
     let mut running = BTreeMap::new();
     for &(from, to) in &pairs {
         let target = network.population().ids()[to];
-        let query = network.with(from, |agent, env| agent.node.query(env, target, options));
+        let query = network.with(from, |agent, env| {
+            agent.node.overlay_mut().query(env, target, options)
+        });
         running.extend(query.map(|query| ((from, query), target)));
     }
     let mut found = 0;
     while !running.is_empty() {
         network.run_for(Duration::from_millis(500));
         for (_, host, event) in network.take_events() {
-            if let OverlayEvent::Membership(MembershipEvent::QueryDone { id, nearest, .. }) = event
+            if let Some(OverlayEvent::Membership(MembershipEvent::QueryDone {
+                id, nearest, ..
+            })) = N::overlay_event(event)
                 && let Some(target) = running.remove(&(host, id))
             {
                 found += usize::from(nearest.first().is_some_and(|relay| relay.id() == target));
@@ -164,16 +129,16 @@ fn found(network: &mut Simulation<Agent<Overlay>>, hostile: &[bool], options: Qu
     ratio(found, pairs.len())
 }
 
-struct Census<'a> {
-    network: &'a Simulation<Agent<Overlay>>,
+struct Census<'a, N: Corruptible> {
+    network: &'a Simulation<Agent<N>>,
     hostile: &'a [bool],
 }
 
-impl Census<'_> {
+impl<N: Corruptible> Census<'_, N> {
     fn overlays(&self, hosts: &[usize]) -> impl Iterator<Item = &Overlay> {
         hosts
             .iter()
-            .filter_map(|&host| Some(&self.network.node(host)?.node))
+            .filter_map(|&host| Some(self.network.node(host)?.node.overlay()))
     }
 
     fn of_table(&self, hosts: &[usize], table: Table) -> f64 {
@@ -185,9 +150,9 @@ impl Census<'_> {
     }
 
     fn hostile_share<'c>(&self, entries: impl Iterator<Item = &'c Contact>) -> f64 {
-        let hosts = entries.filter_map(|contact| self.network.host_of(&contact.id()));
-        let (hostile, all) = hosts.fold((0, 0), |(hostile, all), host| {
-            (hostile + usize::from(self.hostile[host]), all + 1)
+        let (hostile, all) = entries.fold((0, 0), |(hostile, all), contact| {
+            let is_honest = hostile::is_honest(self.network, self.hostile, &contact.id());
+            (hostile + usize::from(!is_honest), all + 1)
         });
         ratio(hostile, all)
     }

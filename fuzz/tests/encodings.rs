@@ -82,6 +82,11 @@ fn commands_and_descriptors_have_one_encoding() {
 }
 
 #[test]
+fn profiles_have_one_encoding() {
+    has_one_encoding(|draw| draw.profile());
+}
+
+#[test]
 fn a_contact_knows_its_length() {
     for_each_seed(|seed, draw| {
         let contact = draw.contact();

@@ -4,13 +4,16 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use orthant_routing::{Id, Random};
-use orthant_wire::{Codec, Contact, ContactBody, is_dialable};
+use orthant_wire::{
+    Codec, Contact, ContactBody, ProfileBody, RelayProfile, WireError, is_dialable,
+};
 
 use crate::{Identity, PublicKey, Secret, hash};
 
 /// The hardest puzzle that a network may set: some 17 million keys to try.
 pub const MAX_PUZZLE_BITS: u8 = 24;
 const CONTACT_CONTEXT: &str = "orthant v1 contact";
+const PROFILE_CONTEXT: &str = "orthant v2 profile";
 
 /// The point that `key:<text>` names.
 pub fn key_id(text: &[u8]) -> Id {
@@ -27,11 +30,12 @@ struct Params {
     puzzle_bits: u8,
     private: bool,
     psk: Option<Secret>,
+    min_protocol: u8,
     fingerprint: u64,
 }
 
 impl NetworkParams {
-    /// A network; `puzzle_bits` is cut to [`MAX_PUZZLE_BITS`].
+    /// A network whose floor is protocol 1; `puzzle_bits` is cut to [`MAX_PUZZLE_BITS`].
     pub fn new(id: [u8; 32], puzzle_bits: u8, private: bool, psk: Option<Secret>) -> Self {
         let puzzle_bits = puzzle_bits.min(MAX_PUZZLE_BITS);
         let digest = hash(
@@ -44,8 +48,23 @@ impl NetworkParams {
             puzzle_bits,
             private,
             psk,
+            min_protocol: 1,
             fingerprint,
         }))
+    }
+
+    /// The same network with another floor. IDs, contacts and profiles hold as before.
+    pub fn with_min_protocol(&self, min_protocol: u8) -> Self {
+        Self(Arc::new(Params {
+            psk: self.psk().map(|psk| Secret::new(*psk.expose())),
+            min_protocol,
+            ..*self.0
+        }))
+    }
+
+    /// The floor: the oldest protocol that a node speaks here, whatever a peer says or withholds.
+    pub fn min_protocol(&self) -> u8 {
+        self.0.min_protocol
     }
 
     /// The random bytes that tell this network from all others.
@@ -125,6 +144,28 @@ impl NetworkParams {
                         contact.signature(),
                     )
                     .is_ok()
+        })
+    }
+
+    /// Signs a profile. Fails if peers could not decode it, as when it is over its cap.
+    pub fn sign_profile(
+        &self,
+        identity: &Identity,
+        body: &ProfileBody,
+    ) -> Result<RelayProfile, WireError> {
+        let body = body.encode();
+        let signature = identity.sign(PROFILE_CONTEXT, &[self.id(), &body]);
+        RelayProfile::decode(&[&body[..], &signature].concat())
+    }
+
+    /// Whether the key in `contact` signed `profile`. A pass is remembered in the profile.
+    pub fn verify_profile(&self, contact: &Contact, profile: &RelayProfile) -> bool {
+        let key = contact.body().key;
+        profile.verify_once(self.0.fingerprint, key, || {
+            let parts: [&[u8]; 2] = [self.id(), &profile.body().encode()];
+            PublicKey(key)
+                .verify(PROFILE_CONTEXT, &parts, profile.signature())
+                .is_ok()
         })
     }
 

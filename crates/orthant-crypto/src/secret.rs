@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 
 /// BLAKE3 in key-derivation mode over `parts`, each behind its 32-bit big-endian length.
 ///
-/// `context` is a constant of the form `"orthant v1 <purpose>"`.
+/// `context` is a constant of the form `"orthant v<protocol> <purpose>"`.
 pub fn hash(context: &'static str, parts: &[&[u8]]) -> [u8; 32] {
     let mut hasher = Zeroizing::new(blake3::Hasher::new_derive_key(context));
     for part in parts {

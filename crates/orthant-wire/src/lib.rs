@@ -12,6 +12,7 @@ pub mod datagram;
 pub mod membership;
 mod message;
 mod peer;
+mod profile;
 pub mod routed;
 pub mod session;
 pub mod store;
@@ -22,8 +23,9 @@ pub use codec::{Codec, Reader, WireError, Writer};
 pub use contact::{Contact, ContactBody, MAX_ADDRESSES, MAX_CONTACT};
 pub use message::Message;
 pub use peer::{ClientId, Peer, PeerKey, TunnelId};
+pub use profile::{MAX_PROFILE, MAX_PROFILE_FIELDS, ProfileBody, ProfileField, RelayProfile};
 
-/// The version of the wire protocol.
+/// The newest protocol that this build speaks.
 pub const PROTOCOL_VERSION: u8 = 1;
 /// The size of a datagram that carries a full cell.
 pub const FULL_DATAGRAM: usize = 1372;

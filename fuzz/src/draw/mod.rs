@@ -12,7 +12,10 @@ use std::time::Duration;
 use orthant_routing::Id;
 use orthant_wire::circuit::Token;
 use orthant_wire::store::Header;
-use orthant_wire::{Contact, ContactBody, MAX_ADDRESSES, Message};
+use orthant_wire::{
+    Contact, ContactBody, MAX_ADDRESSES, MAX_PROFILE_FIELDS, Message, ProfileBody, ProfileField,
+    RelayProfile,
+};
 
 /// Values that mean something to the receiver, and that chance would never hit.
 #[derive(Default)]
@@ -156,6 +159,32 @@ impl<'a> Draw<'a> {
                 .collect(),
         };
         Contact::new(body, self.array())
+    }
+
+    /// A profile that no one signed.
+    pub fn profile(&mut self) -> RelayProfile {
+        let lowest = 1 + self.below(3) as u8;
+        let body = ProfileBody {
+            sequence: self.number(),
+            lifetime: self.number() as u32,
+            protocols: lowest..=lowest.saturating_add(self.byte()),
+            capacity: self.number() as u32,
+            transports: self.profile_fields(),
+            extensions: self.profile_fields(),
+        };
+        RelayProfile::new(body, self.array())
+    }
+
+    fn profile_fields(&mut self) -> Vec<ProfileField> {
+        let step = 1 + self.byte() % 32;
+        let values = self.list(MAX_PROFILE_FIELDS, |draw| draw.bytes(23));
+        let numbered = values.into_iter().zip(0..);
+        numbered
+            .map(|(value, place)| ProfileField {
+                kind: place * step,
+                value,
+            })
+            .collect()
     }
 
     /// A message of any family.

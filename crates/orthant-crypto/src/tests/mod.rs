@@ -4,6 +4,7 @@ mod ciphers;
 mod handshakes;
 mod keys;
 mod networks;
+mod profiles;
 mod replay;
 
 use orthant_routing::{Env, Random};

@@ -1,7 +1,7 @@
 use std::net::SocketAddr;
 
 use orthant_crypto::{CellKey, hash, seal};
-use orthant_wire::{Codec, ContactBody, is_dialable};
+use orthant_wire::{Codec, ContactBody, ProfileBody, ProfileField, is_dialable};
 use serde_json::json;
 
 use super::*;
@@ -97,6 +97,38 @@ fn the_identity_vectors_are_what_the_code_makes() {
             "contact": hex(contact.encode()),
             "refused_contacts": refused_contacts(&network, &owner, &contact),
             "addresses": policy.collect::<Value>(),
+        }),
+    );
+}
+
+#[test]
+fn the_profile_vectors_are_what_the_code_makes() {
+    let field = |kind, value: &str| ProfileField {
+        kind,
+        value: value.into(),
+    };
+    let plain = ProfileBody {
+        sequence: 7,
+        lifetime: 86_400,
+        protocols: 1..=2,
+        capacity: 1250,
+        transports: Vec::new(),
+        extensions: Vec::new(),
+    };
+    let later = ProfileBody {
+        protocols: 2..=3,
+        transports: vec![field(200, "a transport")],
+        extensions: vec![field(200, ""), field(201, "an extension")],
+        ..plain.clone()
+    };
+    let signed = |body| hex(network().sign_profile(&identity(1), body).unwrap().encode());
+    check(
+        "profiles",
+        json!({
+            "network_id": hex(network().id()),
+            "contact": hex(contact(1).encode()),
+            "plain": signed(&plain),
+            "with_unknown_fields": signed(&later),
         }),
     );
 }

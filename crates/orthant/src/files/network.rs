@@ -8,7 +8,7 @@ use std::str::FromStr;
 
 use data_encoding::BASE64;
 use orthant_crypto::{MAX_PUZZLE_BITS, NetworkParams, Secret};
-use orthant_wire::{Codec, Contact, is_dialable};
+use orthant_wire::{Codec, Contact, PROTOCOL_VERSION, is_dialable};
 use zeroize::Zeroizing;
 
 use super::disk::{self, Readers};
@@ -18,7 +18,14 @@ use super::{checked, os_random};
 use crate::{Config, Error, ErrorKind, Result};
 
 const WHAT: &str = "network file";
-const KEYS: &[&str] = &["id", "private", "puzzle_bits", "pre_shared_key", "contacts"];
+const KEYS: &[&str] = &[
+    "id",
+    "private",
+    "puzzle_bits",
+    "min_protocol",
+    "pre_shared_key",
+    "contacts",
+];
 const ID_CONTEXT: &str = "orthant v1 network id text";
 const PSK_CONTEXT: &str = "orthant v1 pre-shared key text";
 
@@ -173,6 +180,10 @@ impl Network {
         )?;
         writeln!(toml, "private = {}", self.is_private())?;
         writeln!(toml, "puzzle_bits = {}", self.params.puzzle_bits())?;
+        // The first release refuses a key that it does not know, and must read a file of floor 1.
+        if self.params.min_protocol() > 1 {
+            writeln!(toml, "min_protocol = {}", self.params.min_protocol())?;
+        }
         if let Some(psk) = self.params.psk() {
             writeln!(
                 toml,
@@ -221,7 +232,8 @@ impl Network {
         let psk = optional("pre_shared_key")
             .map(|field| checked_bytes(field, PSK_CONTEXT))
             .transpose()?;
-        let params = NetworkParams::new(id, puzzle_bits, private, psk.map(|psk| Secret::new(*psk)));
+        let params = NetworkParams::new(id, puzzle_bits, private, psk.map(|psk| Secret::new(*psk)))
+            .with_min_protocol(optional("min_protocol").map_or(Ok(1), min_protocol)?);
 
         let contacts = required("contacts")?.list(MAX_CONTACTS)?;
         let mut contacts = contacts
@@ -241,6 +253,16 @@ impl Network {
         }
         .with_contacts(contacts))
     }
+}
+
+fn min_protocol(field: &Field<'_>) -> Result<u8, Flaw> {
+    let floor = field.integer(1..=u8::MAX.into())? as u8;
+    if floor > PROTOCOL_VERSION {
+        return Err(field.flaw(&format!(
+            "is {floor}, but this release speaks no protocol above {PROTOCOL_VERSION}; upgrade Orthant"
+        )));
+    }
+    Ok(floor)
 }
 
 fn checked_bytes(field: &Field<'_>, context: &'static str) -> Result<Zeroizing<[u8; 32]>, Flaw> {

@@ -1,3 +1,5 @@
+use orthant_wire::PROTOCOL_VERSION;
+
 use super::{NETWORK, assert_refused};
 use crate::files::os_random;
 use crate::{Config, Network};
@@ -19,6 +21,36 @@ fn version_1_is_read_and_written_back_unchanged() {
         ["127.0.0.1:7100".parse().unwrap()]
     );
     assert_eq!(network.to_toml(), NETWORK);
+}
+
+fn with_floor(floor: impl std::fmt::Display) -> String {
+    NETWORK.replace(
+        "puzzle_bits = 8\n",
+        &format!("puzzle_bits = 8\nmin_protocol = {floor}\n"),
+    )
+}
+
+#[test]
+fn a_floor_of_1_is_the_default_and_is_not_written() {
+    assert_eq!(
+        NETWORK.parse::<Network>().unwrap().params().min_protocol(),
+        1
+    );
+    assert_eq!(with_floor(1).parse::<Network>().unwrap().to_toml(), NETWORK);
+}
+
+#[test]
+fn a_floor_that_this_release_cannot_meet_is_refused() {
+    assert_refused(
+        with_floor(PROTOCOL_VERSION + 1).parse::<Network>(),
+        &["line 6", "min_protocol", "upgrade Orthant"],
+    );
+    for floor in ["0", "256", "\"2\""] {
+        assert_refused(
+            with_floor(floor).parse::<Network>(),
+            &["min_protocol", "whole number"],
+        );
+    }
 }
 
 #[test]

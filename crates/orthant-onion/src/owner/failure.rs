@@ -41,9 +41,12 @@ impl Owner {
                 self.tunnels.remove(&tunnel_id);
                 out.emit(OnionEvent::TunnelLost(tunnel_id));
             } else {
+                if circuit.hops() > 0 {
+                    tunnel.failed_past_guard = tunnel.failed_past_guard.saturating_add(1);
+                }
                 tunnel.build_at = tunnel
                     .build_at
-                    .min(env.now + super::supply::build_pause(&self.paths, tunnel.builds));
+                    .min(env.now + super::supply::build_pause(&self.paths, tunnel));
             }
         }
         if fault != Fault::Unwanted {

@@ -59,6 +59,8 @@ struct Tunnel {
     /// When to start another circuit for it, if it still has none.
     build_at: Time,
     builds: u32,
+    /// The builds that failed although their guard had answered.
+    failed_past_guard: u32,
     /// The gateway that it leads to, once a host's tunnel has one.
     listening: Option<Gateway>,
 }
@@ -108,6 +110,7 @@ impl Owner {
                 queue: Vec::new(),
                 build_at: now,
                 builds: 0,
+                failed_past_guard: 0,
                 listening: None,
             },
         );

@@ -8,7 +8,7 @@ use orthant_wire::circuit::{CircuitId, Command};
 use rand::RngExt;
 
 use super::circuit::Circuit;
-use super::{Fault, Owner, Purpose};
+use super::{Fault, Owner, Purpose, Tunnel};
 use crate::Relays;
 use crate::output::{OnionEvent, Output};
 use crate::path::{PathError, Paths, Wish};
@@ -23,6 +23,8 @@ const MAX_BUILDS_AT_ONCE: usize = 3;
 /// Stays under what a guard carries for one client, or its refusals would count against it. From a
 /// quarter of this on, a tunnel starts no second circuit.
 const MAX_OWN_CIRCUITS: usize = crate::MAX_CIRCUITS_PER_CLIENT - 32;
+/// Once this many builds for one tunnel have failed past the guard, it may be the only relay left.
+const HOPEFUL_BUILDS: u32 = 40;
 const LONGEST_REFILL_PAUSE: Duration = Duration::from_secs(10);
 const NO_PATH_RETRY: Duration = Duration::from_millis(250);
 
@@ -48,9 +50,12 @@ fn pause_after(failures: u32) -> Duration {
 }
 
 /// While a guard answers, the dead are other relays, and the next path may well miss them.
-pub(super) fn build_pause(paths: &Paths, builds: u32) -> Duration {
-    let online = paths.is_online();
-    pause_after(if online { builds / 8 } else { builds })
+pub(super) fn build_pause(paths: &Paths, tunnel: &Tunnel) -> Duration {
+    if !paths.is_online() {
+        return pause_after(tunnel.builds);
+    }
+    let hopeless = tunnel.failed_past_guard.saturating_sub(HOPEFUL_BUILDS);
+    pause_after(tunnel.builds / 8) + Duration::from_secs(hopeless.min(20).into())
 }
 
 impl Owner {
@@ -162,7 +167,7 @@ impl Owner {
         }
         if let Some(tunnel) = self.tunnels.get_mut(&id) {
             tunnel.builds = tunnel.builds.saturating_add(has_room.into());
-            tunnel.build_at = next.max(env.now + build_pause(&self.paths, tunnel.builds));
+            tunnel.build_at = next.max(env.now + build_pause(&self.paths, tunnel));
         }
         self.wake_at(next);
     }

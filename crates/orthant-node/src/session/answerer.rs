@@ -12,7 +12,7 @@ use crate::Channel;
 /// The most channels of one session: the current one and those that offer to replace it.
 const MAX_CHANNELS: usize = 6;
 /// How long a handshake may take.
-const KEEP_UNFINISHED: Duration = Duration::from_secs(20);
+const KEEP_UNFINISHED: Duration = Duration::from_secs(60);
 /// Longer than a caller keeps an unused session, so that the caller closes it.
 const KEEP_UNUSED: Duration = Duration::from_secs(180);
 

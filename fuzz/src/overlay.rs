@@ -110,6 +110,13 @@ fn check_tables(net: &mut Net, capacity: usize) {
             view.iter().all(|contact| NETWORK.verify(contact)),
             "a view holds a forged contact"
         );
+        assert!(
+            view.cards().all(|card| {
+                let is_signed = |profile| NETWORK.verify_profile(&card.contact, profile);
+                card.profile.iter().all(is_signed)
+            }),
+            "a view holds a forged profile"
+        );
         net.reached
             .extend((view.len() == capacity).then_some("view full"));
         let Some(membership) = stack.overlay.membership() else {

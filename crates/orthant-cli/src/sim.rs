@@ -6,7 +6,7 @@ use clap::{Args, Subcommand, ValueEnum};
 use indicatif::{ProgressBar, ProgressStyle};
 use orthant_sim::{
     Profile, Progress, Report, Setup, SimError, anonymity, attacks, churn, compare, droppers,
-    eclipse, lookup, partition, resilience, storage, variant, visits,
+    eclipse, lookup, partition, resilience, storage, variant, view, visits,
 };
 
 use crate::failure::{Failure, Outcome};
@@ -172,6 +172,12 @@ enum Scenario {
         /// Clients that join, for each row
         #[arg(long, value_name = "N", default_value_t = eclipse::Options::default().clients)]
         clients: usize,
+    },
+    /// How soon views follow relays that come and go, and what they cost
+    View {
+        /// The least time to run for; it goes on until the views have followed
+        #[arg(long, value_name = "N", default_value_t = 0)]
+        minutes: u32,
     },
     /// Messages delivered past colluding nodes that drop all they should carry
     Droppers {
@@ -348,6 +354,7 @@ impl Scenario {
                 };
                 eclipse::run(setup(eclipse::DEFAULT_NODES), &options, progress)
             }
+            Self::View { minutes } => view::run(setup(view::DEFAULT_NODES), minutes, progress),
             Self::Droppers {
                 hostile,
                 tries,

@@ -90,6 +90,10 @@ fn table(report: &Map<String, Value>) -> String {
     let row = |(name, value): (&String, &Value)| match value {
         Value::Null => String::new(),
         Value::String(text) => format!("{name:<24}{text}\n"),
+        Value::Object(parts) if name == "relays_by_protocol" => parts
+            .iter()
+            .map(|(protocol, count)| format!("  with protocol {protocol:<7} {count}\n"))
+            .collect(),
         Value::Object(parts) => parts
             .iter()
             .map(|(name, count)| format!("  {name:<21} {count}\n"))
@@ -108,6 +112,8 @@ pub fn report(node: &Node, announced: bool) -> Value {
         "reachable": status.reachable,
         "peers": status.peers,
         "relays_known": status.relays_known,
+        "relays_by_protocol": status.relays_by_protocol,
+        "min_protocol": status.min_protocol,
         "circuits": status.circuits,
         "sessions": status.sessions,
         "bytes_in": status.bytes_in,

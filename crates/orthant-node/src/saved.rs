@@ -22,6 +22,8 @@ pub struct Saved {
     pub guards: Option<Vec<u8>>,
     /// Relays to join through if the bootstrap ones are gone.
     pub peers: Option<Vec<Contact>>,
+    /// The relay view and its sources, in their stored format.
+    pub view: Option<Vec<u8>>,
 }
 
 impl Saved {
@@ -34,12 +36,16 @@ impl Saved {
         Self {
             guards: (!stack.onion.all_guards().is_empty()).then(|| stack.onion.save_guards()),
             peers: has_peers.then_some(peers),
+            view: has_peers.then(|| stack.overlay.save_view()),
         }
     }
 
     pub(crate) fn restore(self, env: &mut Env, stack: &mut Stack) {
         if let Some(Err(error)) = self.guards.map(|it| stack.onion.restore_guards(&it)) {
             tracing::warn!("the stored guards are damaged, so new ones will be chosen: {error}");
+        }
+        if let Some(Err(error)) = self.view.map(|it| stack.overlay.restore_view(env, &it)) {
+            tracing::warn!("the stored relay view cannot be read, so it is fetched anew: {error}");
         }
         let guards = stack.onion.all_guards();
         stack.overlay.set_guards(guards.clone());

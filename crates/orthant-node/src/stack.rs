@@ -198,7 +198,7 @@ impl Stack {
 
     /// When [`settle`](Self::settle) is next due.
     pub fn poll_timeout(&self) -> Option<Time> {
-        let refresh = self.refresh.as_ref().map(|refresh| refresh.due);
+        let refresh = self.refresh.as_ref().and_then(Refresh::poll_timeout);
         [
             self.overlay.poll_timeout(),
             self.store.poll_timeout(),
@@ -220,10 +220,10 @@ impl Stack {
         if due(self.store.poll_timeout()) {
             self.store.handle_timeout(env, &mut self.overlay);
         }
-        if let Some(refresh) = self.refresh.as_mut().filter(|refresh| refresh.due <= now) {
-            refresh.run(env, &mut self.overlay, &mut self.onion);
-        }
         loop {
+            if let Some(refresh) = &mut self.refresh {
+                refresh.run(env, &mut self.overlay, &mut self.onion);
+            }
             if due(self.onion.poll_timeout()) {
                 self.onion
                     .handle_timeout(env, &ViewAsRelays(self.overlay.view()));
@@ -279,12 +279,7 @@ impl Stack {
                 self.show(&Peer::Tunnel(visitor.tunnel), &payload);
                 Event::Datagram(Channel::Visitor(visitor), payload)
             }
-            OnionEvent::TunnelReady(tunnel) => {
-                if let Some(refresh) = &self.refresh {
-                    refresh.tunnel_ready(env, &mut self.overlay, tunnel);
-                }
-                Event::TunnelChanged(tunnel)
-            }
+            OnionEvent::TunnelReady(tunnel) => Event::TunnelChanged(tunnel),
             OnionEvent::TunnelLost(tunnel) => {
                 self.peer_gone(env, &Peer::Tunnel(tunnel));
                 self.events

@@ -25,7 +25,7 @@ use std::time::Duration;
 use orthant_crypto::{Identity, NetworkParams};
 use orthant_routing::{Env, Id, Random, Time};
 use orthant_wire::circuit::{CircuitId, CircuitMessage, Command, EncodedCell, Gateway, MAX_HOPS};
-use orthant_wire::{Contact, Peer, TunnelId, WireError};
+use orthant_wire::{Contact, Peer, RelayProfile, TunnelId, WireError};
 
 use crate::host::Host;
 pub use crate::host::{GATEWAYS, HostId};
@@ -47,12 +47,16 @@ pub use crate::relay::{
 pub trait Relays {
     /// How many there are.
     fn count(&self) -> usize;
-    /// One, uniformly at random.
+    /// One at random: an IP prefix first, and then a relay in it.
     fn sample(&self, rng: &mut Random) -> Option<Contact>;
     /// The one with this ID.
     fn get(&self, id: &Id) -> Option<Contact>;
     /// Every one.
     fn all(&self) -> Vec<Contact>;
+    /// The verified profile of the one with this ID. A relay of protocol 1 has none.
+    fn profile(&self, _id: &Id) -> Option<RelayProfile> {
+        None
+    }
 }
 
 /// The settings of the onion layer.

@@ -55,11 +55,13 @@ pub struct Wish<'a> {
     pub for_service: bool,
     /// The gateway that will follow the last hop.
     pub gateway: Option<&'a Contact>,
+    /// The last hop, if it is not to be drawn.
+    pub last: Option<&'a Contact>,
     /// Relays to leave out if others will do.
     pub rather_not: &'a [Id],
 }
 
-/// A uniformly random relay among those that `accept` passes.
+/// A random relay among those that `accept` passes.
 pub(crate) fn draw(
     rng: &mut Random,
     relays: &dyn Relays,
@@ -175,17 +177,17 @@ impl Paths {
         wish: Wish<'_>,
     ) -> Option<Vec<Contact>> {
         let mut path: Vec<Contact> = Vec::new();
-        for place in 0..self.config.hops {
-            let last = place + 1 == self.config.hops;
+        let drawn = self.config.hops - usize::from(wish.last.is_some());
+        let beyond = wish.last.or(wish.gateway);
+        for place in 0..drawn {
+            let last = place + 1 == drawn;
             let foreign = |relay: &Contact| self.rules.is_foreign(relay);
             let fits = |relay: &Contact| {
                 path.iter()
-                    .chain(wish.gateway)
+                    .chain(beyond)
                     .all(|other| self.rules.apart(relay, other))
                     && path.last().is_none_or(|previous| can_link(previous, relay))
-                    && wish
-                        .gateway
-                        .is_none_or(|gateway| !last || can_link(relay, gateway))
+                    && beyond.is_none_or(|beyond| !last || can_link(relay, beyond))
             };
             let welcome = |relay: &Contact| !self.avoided_until.contains_key(&relay.id());
             let relay = if place == 0 {
@@ -218,6 +220,7 @@ impl Paths {
             };
             path.push(relay?);
         }
+        path.extend(wish.last.cloned());
         Some(path)
     }
 

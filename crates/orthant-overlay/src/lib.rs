@@ -25,4 +25,4 @@ pub use drops::{DropCause, Drops};
 pub use limits::{ClassLimit, Limits, LimitsConfig, MessageClass};
 pub use overlay::Overlay;
 pub use routes::ROUTE_IDLE;
-pub use view::{MAX_VIEW, RelayView, ViewConfig};
+pub use view::{MAX_VIEW, RelayView, Roll, ViewConfig, card_hash};

@@ -25,7 +25,7 @@ const CLASSES: usize = MessageClass::ALL.len();
 pub enum MessageClass {
     /// Pings and their answers. Only their own limits apply, so that they pass a busy node.
     Keepalive,
-    /// Joins, recoveries, lookups and searches.
+    /// Joins, recoveries, lookups, searches and greetings.
     Membership,
     /// Requests for the relay view, each of which may cost many cells.
     ViewRequest,
@@ -64,10 +64,9 @@ impl MessageClass {
                 MembershipMessage::Ping { .. } | MembershipMessage::Pong { .. },
             ) => Self::Keepalive,
             Message::Membership(_) => Self::Membership,
-            Message::View(ViewMessage::Listing { .. } | ViewMessage::Contacts { .. }) => {
-                Self::ViewAnswer
-            }
-            Message::View(_) => Self::ViewRequest,
+            Message::View(ViewMessage::Greeting(_)) => Self::Membership,
+            Message::View(message) if message.is_request() => Self::ViewRequest,
+            Message::View(_) => Self::ViewAnswer,
             Message::Store(_) => Self::Store,
             Message::Routed(RoutedMessage::Forward(forward))
                 if forward.heading.kind != Kind::TwoWay =>

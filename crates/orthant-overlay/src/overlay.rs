@@ -11,13 +11,14 @@ use orthant_wire::{Contact, Message, Peer};
 use crate::first_hops::FirstHops;
 use crate::membership::{Membership, MembershipEvent, Queries, QueryId, QueryOptions};
 use crate::routes::{OneWay, RouteTable, Upcalls, Walk};
-use crate::view::{Gatherer, Upkeep};
+use crate::view::{Gatherer, Greeter, Rounds};
 use crate::{DropCause, Drops, OverlayConfig, OverlayEvent, RelayView, RouteConfig};
 
 pub(crate) struct Relay {
     pub identity: Arc<Identity>,
     pub own: Contact,
     pub membership: Membership,
+    pub greeter: Greeter,
     pub walk: Option<Walk>,
 }
 
@@ -40,7 +41,7 @@ pub struct Overlay {
     pub(crate) role: Role,
     pub(crate) view: RelayView,
     pub(crate) gatherer: Gatherer,
-    pub(crate) upkeep: Upkeep,
+    pub(crate) rounds: Rounds,
     pub(crate) routes: RouteTable,
     pub(crate) one_way: OneWay,
     pub(crate) upcalls: Upcalls,
@@ -60,7 +61,7 @@ impl Overlay {
         let mut view = RelayView::new(env, config.view, network.clone());
         let role = match own {
             Some((identity, own)) => {
-                view.witness(env.now, &own);
+                let greeter = Greeter::new(env.now, &mut view, &identity, &own);
                 let membership =
                     Membership::new(env, config.membership, network.clone(), own.clone());
                 let walk = config.routes.walk.map(|walk| Walk::new(env, walk));
@@ -68,6 +69,7 @@ impl Overlay {
                     identity,
                     own,
                     membership,
+                    greeter,
                     walk,
                 }))
             }
@@ -81,8 +83,8 @@ impl Overlay {
             network,
             role,
             view,
-            gatherer: Gatherer::new(env),
-            upkeep: Upkeep::default(),
+            gatherer: Gatherer::default(),
+            rounds: Rounds::default(),
             routes: RouteTable::new(env),
             one_way: OneWay::new(),
             upcalls: Upcalls::default(),
@@ -101,7 +103,7 @@ impl Overlay {
         self.absorb(env);
     }
 
-    /// Takes relays from an earlier run into the view, and tries them if no bootstrap relay answers.
+    /// Takes relays from an earlier run, to be tried if no bootstrap relay answers.
     pub fn remember(&mut self, env: &mut Env, contacts: Vec<Contact>) {
         self.recall(env, &contacts);
         if let Some(membership) = self.membership_mut() {
@@ -219,7 +221,9 @@ impl Overlay {
         match (&mut self.role, peer.contact()) {
             (Role::Relay(relay), Some(contact)) => {
                 relay.membership.peer_unresponsive(env, peer);
-                self.view.silence(env.now, &contact.id());
+                relay
+                    .greeter
+                    .silence(env.now, &mut self.view, &contact.id());
             }
             (Role::Client(client), Some(contact)) => {
                 client.queries.peer_unresponsive(env, peer);
@@ -261,13 +265,16 @@ impl Overlay {
             Role::Relay(relay) => relay.membership.poll_timeout(),
             Role::Client(client) => client.queries.poll_timeout(),
         };
-        let view = [self.gatherer.poll_timeout(), self.upkeep.poll_timeout()];
         let routes = [
             self.routes.poll_timeout(),
             self.one_way.poll_timeout(),
             self.upcalls.poll_timeout(),
         ];
-        view.into_iter().chain(routes).chain([role]).flatten().min()
+        routes
+            .into_iter()
+            .chain([role, self.view_timeout()])
+            .flatten()
+            .min()
     }
 
     /// The next message to send.
@@ -277,9 +284,10 @@ impl Overlay {
             Role::Client(client) => client.queries.poll_message(),
         };
         let upkeep = upkeep.map(|(peer, message)| (peer, Message::Membership(message)));
-        upkeep
-            .or_else(|| self.outbox.pop_front())
-            .or_else(|| self.gatherer.poll_message())
+        upkeep.or_else(|| self.outbox.pop_front()).or_else(|| {
+            let (peer, message) = self.poll_view_message()?;
+            Some((peer, Message::View(message)))
+        })
     }
 
     /// The next event.
@@ -306,21 +314,22 @@ impl Overlay {
 
     fn heard(&mut self, env: &mut Env, contact: &Contact, message: &Message) {
         let id = contact.id();
-        match (&mut self.role, message) {
-            (Role::Client(client), _) => return client.first_hops.set_silent(&id, None),
-            (Role::Relay(_), Message::Membership(MembershipMessage::Leave(_))) => {
-                return self.view.silence(env.now, &id);
+        let relay = match &mut self.role {
+            Role::Client(client) => return client.first_hops.set_silent(&id, None),
+            Role::Relay(relay) => relay,
+        };
+        match message {
+            Message::Membership(MembershipMessage::Leave(_)) => {
+                return relay.greeter.silence(env.now, &mut self.view, &id);
             }
-            (Role::Relay(_), Message::Membership(_)) => {}
-            (Role::Relay(relay), _) => relay.membership.heard(env, &id),
+            Message::Membership(_) => {}
+            _ => relay.membership.heard(env, &id),
         }
-        if self.view.is_silent(&id) {
-            self.view.witness(env.now, contact);
-        }
+        relay.greeter.heard(env.now, &mut self.view, contact);
     }
 
     fn give_up_on(&mut self, env: &mut Env, peer: &Peer) {
-        self.gatherer.peer_lost(env, &self.view, peer.key());
+        self.view_peer_lost(env, peer);
         // No route has a client as its next hop, and clients leave too often to scan the routes each time.
         if !matches!(peer, Peer::Client(_)) {
             self.next_hop_lost(env, peer.key());

@@ -34,6 +34,8 @@ struct Host<N> {
     side: u8,
     /// The millisecond of the earliest timer in the queue.
     timer: u64,
+    /// The UDP payload that it has sent and received.
+    bytes: u64,
 }
 
 enum Happening {
@@ -129,6 +131,7 @@ impl<N: SimNode> Simulation<N> {
             reach,
             side: 0,
             timer: u64::MAX,
+            bytes: 0,
         };
         self.hosts
             .resize_with(self.hosts.len().max(host + 1), vacant);
@@ -232,6 +235,11 @@ impl<N: SimNode> Simulation<N> {
         self.bytes_sent
     }
 
+    /// The same for what one started host has sent and received.
+    pub fn bytes_of(&self, host: usize) -> u64 {
+        self.hosts[host].bytes
+    }
+
     /// Drops this share of all messages from now on.
     pub fn set_loss(&mut self, share: f64) {
         self.loss = share;
@@ -281,7 +289,13 @@ impl<N: SimNode> Simulation<N> {
                 if let Some(tap) = self.tap.as_mut().filter(|_| self.hosts[to].node.is_some()) {
                     tap(self.env.now, from, to, &message);
                 }
-                self.with(to, |node, env| node.handle_message(env, &sender, message));
+                let address = self.population.address(from);
+                self.with(to, |node, env| {
+                    if let Message::View(_) = message {
+                        node.peer_located(&sender, address);
+                    }
+                    node.handle_message(env, &sender, message);
+                });
             }
             Happening::Silence { host, peer } => {
                 self.with(host as usize, |node, env| {
@@ -329,7 +343,7 @@ impl<N: SimNode> Simulation<N> {
     fn send(&mut self, from: usize, peer: Peer, message: Message) {
         let now = self.env.now;
         let Some((to, arrival)) = self.connect(from, &peer) else {
-            self.bytes_sent += VAIN_BYTES;
+            self.count(&[from], VAIN_BYTES);
             return self.schedule(
                 now + SILENCE,
                 Happening::Silence {
@@ -338,7 +352,8 @@ impl<N: SimNode> Simulation<N> {
                 },
             );
         };
-        self.bytes_sent += cell_bytes(message.datagram_len(&mut self.scratch));
+        let bytes = cell_bytes(message.datagram_len(&mut self.scratch));
+        self.count(&[from, to], bytes);
         if self.loss == 0.0 || !self.rng.random_bool(self.loss) {
             self.schedule(
                 arrival,
@@ -379,9 +394,14 @@ impl<N: SimNode> Simulation<N> {
             }
         };
         if passage.shakes_hands {
-            self.bytes_sent += HANDSHAKE_BYTES;
+            self.count(&[from, to], HANDSHAKE_BYTES);
         }
         Some((to, passage.arrival))
+    }
+
+    fn count(&mut self, hosts: &[usize], bytes: u64) {
+        self.bytes_sent += bytes;
+        hosts.iter().for_each(|&it| self.hosts[it].bytes += bytes);
     }
 
     fn is_named(&self, host: usize, peer: &Peer) -> bool {

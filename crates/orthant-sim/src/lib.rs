@@ -29,6 +29,7 @@ mod setup;
 mod stack;
 pub mod storage;
 pub mod variant;
+pub mod view;
 pub mod visits;
 
 pub use engine::{Reach, Simulation, Tap};

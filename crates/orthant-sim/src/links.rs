@@ -9,8 +9,8 @@ use orthant_wire::SMALL_DATAGRAM;
 
 /// How long after a message to a silent peer the sender is told so.
 pub(crate) const SILENCE: Duration = Duration::from_secs(1);
-/// What both sides send in a handshake: its three messages, a ping and a pong.
-pub(crate) const HANDSHAKE_BYTES: u64 = 86 + 91 + 277 + 2 * SMALL_BYTES;
+/// What both sides send in a handshake: the initiator's part, the responder's, a ping and a pong.
+pub(crate) const HANDSHAKE_BYTES: u64 = 2186 + 1400 + 2 * SMALL_BYTES;
 /// The most that a message to a silent peer costs: five pings and eight initiations.
 pub(crate) const VAIN_BYTES: u64 = 5 * SMALL_BYTES + 8 * 86;
 /// A small cell, such as a ping or a pong.

@@ -1,5 +1,7 @@
 //! What the engine asks of a node.
 
+use std::net::SocketAddr;
+
 use orthant_overlay::membership::MembershipEvent;
 use orthant_overlay::{Overlay, OverlayConfig, OverlayEvent};
 use orthant_routing::{Env, Time};
@@ -18,6 +20,8 @@ pub trait SimNode {
     fn is_ready(&self) -> bool;
     /// Takes a message.
     fn handle_message(&mut self, env: &mut Env, from: &Peer, message: Message);
+    /// Takes the link layer's word of where a peer answers, before its view message.
+    fn peer_located(&mut self, _peer: &Peer, _address: SocketAddr) {}
     /// Takes the link layer's hint that a peer is silent.
     fn peer_unresponsive(&mut self, env: &mut Env, peer: &Peer);
     /// Runs its timers.
@@ -48,6 +52,10 @@ impl SimNode for Overlay {
 
     fn peer_unresponsive(&mut self, env: &mut Env, peer: &Peer) {
         self.peer_unresponsive(env, peer);
+    }
+
+    fn peer_located(&mut self, peer: &Peer, address: SocketAddr) {
+        self.peer_located(peer, address);
     }
 
     fn handle_timeout(&mut self, env: &mut Env) {

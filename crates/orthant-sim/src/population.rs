@@ -35,14 +35,15 @@ pub struct Population {
 }
 
 impl Population {
-    /// The first `count` hosts of `seed`, in a public network with no puzzle.
+    /// The first `count` hosts of `seed`, in a public network with no puzzle, whose floor is protocol 2.
     pub fn new(count: usize, seed: u64) -> Self {
         let network = NetworkParams::new(
             hash("orthant simulated network", &[&seed.to_be_bytes()]),
             0,
             false,
             None,
-        );
+        )
+        .with_min_protocol(2);
         let mut population = Self {
             seed,
             network,
@@ -54,6 +55,12 @@ impl Population {
             population.add_host();
         }
         population
+    }
+
+    /// The same hosts in a network with another floor.
+    pub fn with_min_protocol(mut self, min_protocol: u8) -> Self {
+        self.network = self.network.with_min_protocol(min_protocol);
+        self
     }
 
     /// Adds the next host, and returns its number.

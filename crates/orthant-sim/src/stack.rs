@@ -1,5 +1,7 @@
 //! A whole node above its links, as the engine drives it.
 
+use std::net::SocketAddr;
+
 use orthant_node::{Event, Stack};
 use orthant_overlay::OverlayEvent;
 use orthant_overlay::membership::MembershipEvent::{PeerAdded, PeerRemoved};
@@ -29,6 +31,10 @@ impl SimNode for Stack {
     fn peer_unresponsive(&mut self, env: &mut Env, peer: &Peer) {
         self.peer_unresponsive(env, peer);
         self.settle(env);
+    }
+
+    fn peer_located(&mut self, peer: &Peer, address: SocketAddr) {
+        self.overlay.peer_located(peer, address);
     }
 
     fn handle_timeout(&mut self, env: &mut Env) {

@@ -33,7 +33,15 @@ pub enum Message {
 impl Message {
     /// Whether it is membership upkeep, which may go in a small cell. All else fills a full one, to hide its size.
     pub fn is_control(&self) -> bool {
-        matches!(self, Self::Membership(_))
+        matches!(
+            self,
+            Self::Membership(_) | Self::View(ViewMessage::Greeting(_))
+        )
+    }
+
+    /// Whether `encoded` is of the view's family.
+    pub fn is_view(encoded: &[u8]) -> bool {
+        encoded.first() == Some(&VIEW)
     }
 
     /// The size of the datagram that carries it. `scratch` is overwritten.

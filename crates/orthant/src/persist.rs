@@ -1,4 +1,4 @@
-//! What a node with a state folder remembers between runs: its guards, some peers, and its contact.
+//! What a node with a state folder remembers between runs: its guards, its view, some peers, and its contact.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -13,6 +13,7 @@ use crate::files::{StateDir, unix_time};
 
 const GUARDS: &str = "guards";
 const PEERS: &str = "peers";
+const VIEW: &str = "view";
 const CONTACT: &str = "contact";
 
 /// What an earlier run left. Whatever is damaged counts as absent.
@@ -21,6 +22,7 @@ pub(crate) fn load(folder: &StateDir) -> Saved {
     Saved {
         guards: folder.read_cache(GUARDS),
         peers: peers.and_then(|it| Reader::new(&it).list(MAX_SAVED_PEERS, "peers").ok()),
+        view: folder.read_cache(VIEW),
     }
 }
 
@@ -54,7 +56,7 @@ pub(crate) async fn save(driver: &Driver) {
     };
     let write = move || {
         let peers = (saved.peers).map(|peers| Writer::default().list(&peers).as_bytes().to_vec());
-        for (name, contents) in [(GUARDS, saved.guards), (PEERS, peers)] {
+        for (name, contents) in [(GUARDS, saved.guards), (PEERS, peers), (VIEW, saved.view)] {
             if let Some(contents) =
                 contents.filter(|it| folder.read_cache(name).as_ref() != Some(it))
             {
@@ -100,7 +102,12 @@ mod tests {
             .save(scratch.path().join("node-11111111.key"))
             .unwrap();
 
-        let Saved { guards, peers } = load(&folder);
+        let Saved {
+            guards,
+            peers,
+            view,
+        } = load(&folder);
+        assert_eq!(view, None);
         let peers = peers.unwrap();
         assert_eq!(peers.iter().filter(|peer| network.verify(peer)).count(), 5);
         assert_eq!(

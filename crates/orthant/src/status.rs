@@ -22,6 +22,10 @@ pub struct Status {
     pub peers: usize,
     /// The relays that it knows of, and draws circuits from.
     pub relays_known: usize,
+    /// How many of those have each protocol as their newest. A relay counts itself.
+    pub relays_by_protocol: BTreeMap<u8, usize>,
+    /// The oldest protocol that it speaks, as its network file sets it.
+    pub min_protocol: u8,
     /// The circuits that it owns or carries.
     pub circuits: usize,
     /// The sessions that it calls or answers on.
@@ -95,6 +99,8 @@ fn status(state: &State) -> Status {
         reachable: node.is_reachable(),
         peers: node.peers(),
         relays_known: node.stack().overlay.view().len(),
+        relays_by_protocol: node.stack().overlay.view().by_protocol(),
+        min_protocol: node.stack().overlay.view().min_protocol(),
         circuits: node.stack().onion.circuits(),
         sessions: node.sessions(),
         bytes_in: links.bytes_in,

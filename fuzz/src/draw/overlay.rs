@@ -1,5 +1,6 @@
 //! Membership, routed and view messages.
 
+use orthant_overlay::card_hash;
 use orthant_routing::RouteState;
 use orthant_wire::membership::{
     self, Digest, Find, Found, Join, MAX_DIGESTS, MAX_FOUND, MAX_PARTS, MembershipMessage,
@@ -8,7 +9,10 @@ use orthant_wire::membership::{
 use orthant_wire::routed::{
     Course, Forward, Heading, Kind, Label, MAX_ATTEMPT, RoutedMessage, Strand, Trace,
 };
-use orthant_wire::view::{Mention, PAGE, Tag, ViewMessage};
+use orthant_wire::view::legacy::{LegacyMessage, Mention, PAGE};
+use orthant_wire::view::{
+    Card, CardHash, Greeting, LAST_STEP, MAX_HASHES, RollPage, RollRange, Tag, ViewMessage,
+};
 use orthant_wire::{Contact, MAX_PAYLOAD};
 
 use super::Draw;
@@ -77,10 +81,71 @@ impl Draw<'_> {
 
     /// A step in the exchange of views.
     pub fn view(&mut self) -> ViewMessage {
+        match self.below(10) {
+            0 => ViewMessage::Greeting(Greeting {
+                step: self.below(usize::from(LAST_STEP) + 1) as u8,
+                holds: self.array(),
+                profile: self.maybe(Self::profile),
+            }),
+            1 => ViewMessage::AskSummary,
+            2 => {
+                // Few hashes, so that buckets are often alike.
+                let hashes: [[u8; 16]; 2] = [self.array(), self.array()];
+                let choice = self.number();
+                let hash = |bucket| hashes[(choice >> bucket & 1) as usize];
+                ViewMessage::Summary(Box::new(std::array::from_fn(hash)))
+            }
+            3 => ViewMessage::AskRoll(self.roll_range()),
+            4 => ViewMessage::Roll(RollPage {
+                range: self.roll_range(),
+                next: self.rarely().then(|| self.number()),
+                last: self.flag(),
+                hashes: self.card_hashes(),
+            }),
+            5 => ViewMessage::AskCards(self.card_hashes()),
+            6 => ViewMessage::Cards {
+                last: self.flag(),
+                // More than one might not fit a cell.
+                cards: self.list(1, Self::card),
+            },
+            _ => ViewMessage::Legacy(self.legacy_view()),
+        }
+    }
+
+    fn card(&mut self) -> Card {
+        let contact = self.contact();
+        Card {
+            address: self.below(contact.addresses().len()) as u8,
+            profile: self.rarely().then(|| self.profile()),
+            contact,
+        }
+    }
+
+    /// Mostly in order, as a roll must be.
+    fn card_hashes(&mut self) -> Vec<CardHash> {
+        let mut hashes = self.list(MAX_HASHES, |draw| card_hash(&draw.card()));
+        if !self.rarely() {
+            hashes.sort();
+            hashes.dedup();
+        }
+        hashes
+    }
+
+    fn roll_range(&mut self) -> RollRange {
+        match self.flag() {
+            true => RollRange::ALL,
+            false => RollRange {
+                buckets: self.number(),
+                from: self.number(),
+            },
+        }
+    }
+
+    fn legacy_view(&mut self) -> LegacyMessage {
         match self.below(5) {
-            0 => ViewMessage::Hello,
-            1 => ViewMessage::List { from: self.tag() },
-            2 => ViewMessage::Listing {
+            0 => LegacyMessage::Hello,
+            1 => LegacyMessage::List { from: self.tag() },
+            2 => LegacyMessage::Listing {
                 from: Tag(self.number()),
                 more: self.flag(),
                 mentions: self.list(PAGE, |draw| Mention {
@@ -89,10 +154,10 @@ impl Draw<'_> {
                     age: draw.number() as u16,
                 }),
             },
-            3 => ViewMessage::Fetch {
+            3 => LegacyMessage::Fetch {
                 tags: self.list(PAGE, Self::tag),
             },
-            _ => ViewMessage::Contacts {
+            _ => LegacyMessage::Contacts {
                 last: self.flag(),
                 contacts: self.contacts(),
             },

@@ -18,6 +18,7 @@ use orthant_wire::circuit::{Cell, CircuitMessage};
 use orthant_wire::membership::{Find, Join, MembershipMessage};
 use orthant_wire::routed::{Forward, RoutedMessage};
 use orthant_wire::view::ViewMessage;
+use orthant_wire::view::legacy::LegacyMessage;
 use orthant_wire::{ClientId, Codec, Contact, FULL_DATAGRAM, Message, Peer, PeerKey};
 
 use self::member::Member;
@@ -389,7 +390,8 @@ fn name_in(message: &Message) -> Option<u64> {
         ) => Some((*nonce).into()),
         Message::Routed(RoutedMessage::Forward(Forward { label: None, .. })) => None,
         Message::Routed(routed) => Some(routed.lane()),
-        Message::View(ViewMessage::List { from }) => Some(from.0),
+        Message::View(ViewMessage::Legacy(LegacyMessage::List { from })) => Some(from.0),
+        Message::View(ViewMessage::AskRoll(range)) => Some(range.buckets),
         Message::Circuit(C::Create(id, _) | C::Forward(id, _) | C::Backward(id, _)) => {
             Some(id.0.into())
         }
@@ -398,13 +400,17 @@ fn name_in(message: &Message) -> Option<u64> {
     }
 }
 
-fn passed_on(message: &Message) -> &[Contact] {
+fn passed_on(message: &Message) -> Vec<&Contact> {
     use MembershipMessage as M;
-    match message {
+    let contacts: &[Contact] = match message {
         Message::Membership(M::Found(found)) => &found.contacts,
         Message::Membership(M::Join(join)) => std::slice::from_ref(&join.joiner),
         Message::Membership(M::Contacts { contacts, .. } | M::Leave(contacts))
-        | Message::View(ViewMessage::Contacts { contacts, .. }) => contacts,
+        | Message::View(ViewMessage::Legacy(LegacyMessage::Contacts { contacts, .. })) => contacts,
+        Message::View(ViewMessage::Cards { cards, .. }) => {
+            return cards.iter().map(|card| &card.contact).collect();
+        }
         _ => &[],
-    }
+    };
+    contacts.iter().collect()
 }

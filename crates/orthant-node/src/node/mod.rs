@@ -12,7 +12,7 @@ use orthant_overlay::OverlayEvent;
 use orthant_overlay::membership::MembershipEvent;
 use orthant_routing::{Env, Time};
 use orthant_store::StoreEvent;
-use orthant_wire::{Contact, MAX_MESSAGE, Peer, Writer};
+use orthant_wire::{Contact, MAX_MESSAGE, Message, Peer, Writer};
 
 use crate::health::Health;
 use crate::saved::DiskSchedule;
@@ -126,9 +126,16 @@ impl Node {
     /// Takes a datagram, which it decrypts in place.
     pub fn handle_datagram(&mut self, env: &mut Env, from: SocketAddr, datagram: &mut [u8]) {
         let links = &mut self.links;
-        if let Some((peer, message)) = links.receive(env, from, datagram, &mut self.reassembled)
-            && let Some((to, queue)) = self.core.handle_message(env, &peer, message)
+        let Some((peer, message)) = links.receive(env, from, datagram, &mut self.reassembled)
+        else {
+            return;
+        };
+        if Message::is_view(message)
+            && let Some(link) = links.info(peer.key())
         {
+            self.core.stack.overlay.peer_located(&peer, link.address);
+        }
+        if let Some((to, queue)) = self.core.handle_message(env, &peer, message) {
             links.send(env, &to, message, Class::Lane(queue));
         }
     }

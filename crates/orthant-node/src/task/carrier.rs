@@ -6,8 +6,7 @@ use std::time::Duration;
 use orthant_onion::Purpose;
 use orthant_routing::Time;
 use orthant_wire::circuit::MAX_HOPS;
-use orthant_wire::{Contact, Peer, TunnelId};
-use rand::seq::IndexedRandom;
+use orthant_wire::{Peer, TunnelId};
 
 use super::Topic;
 use super::context::{Context, Limit, VIEW_GRACE};
@@ -36,20 +35,9 @@ impl ViewWait {
         let lacks_relays = condition.relays_known <= MAX_HOPS || condition.obstacle.is_some();
         while is_client && lacks_relays && cx.is_past(self.ask_at) {
             self.ask_at = now + (now.since(since) / 2).clamp(VIEW_GRACE, ASK_EVERY);
-            ask_for_relays(cx);
+            cx.core.stack.refresh_view_directly(cx.env);
         }
         Poll::Ready(Ok(()))
-    }
-}
-
-/// With no circuit to refresh the view through, only those who know us already can be asked.
-fn ask_for_relays(cx: &mut Context<'_>) {
-    let stack = &mut cx.core.stack;
-    let guard = stack.onion.guards().into_iter().next();
-    let known = |relay: &Contact| stack.overlay.view().get(&relay.id()).cloned();
-    let bootstrap: Vec<Contact> = cx.core.bootstrap.iter().filter_map(known).collect();
-    if let Some(source) = guard.or_else(|| bootstrap.choose(&mut cx.env.rng).cloned()) {
-        stack.overlay.refresh_view(cx.env, Peer::Relay(source));
     }
 }
 

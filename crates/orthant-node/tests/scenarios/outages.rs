@@ -119,13 +119,14 @@ fn a_call_before_joining_draws_no_guard_until_the_slowest_source_has_answered() 
         let listed = net.through(vec![quick.contact(), slow.contact()]);
         let client = machine.spawn(machine.client_config(&listed));
         let watch = async {
-            let mut could_have_drawn = false;
+            let (any_key, mut one_has_answered) = (slow.id(), false);
             while !client.node(Node::is_ready) {
                 assert_eq!(client.guards(), []);
-                could_have_drawn |= client.stack(|stack| stack.overlay.view().len()) > 4;
+                let answered = client.stack(|it| it.overlay.nearest_known(&any_key, 2));
+                one_has_answered |= answered == [quick.contact()];
                 sleep(LATENCY).await;
             }
-            assert!(could_have_drawn);
+            assert!(one_has_answered);
         };
         join!(watch, echo(&client, &service)).1.unwrap();
     });

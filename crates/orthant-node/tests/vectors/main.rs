@@ -4,6 +4,7 @@ mod identity;
 mod messages;
 mod services;
 mod sessions;
+mod view;
 
 use data_encoding::HEXLOWER;
 use orthant_crypto::{Identity, NetworkParams, Secret};

@@ -4,7 +4,8 @@ use orthant_overlay::{Overlay, OverlayConfig};
 use orthant_routing::{Id, Profile, RouteState};
 use orthant_wire::membership::{Digest, Find, Found, Join, MembershipMessage};
 use orthant_wire::routed::{Course, Forward, Heading, Kind, Label, RoutedMessage, Strand, Trace};
-use orthant_wire::view::{Mention, Tag, ViewMessage};
+use orthant_wire::view::legacy::{LegacyMessage, Mention};
+use orthant_wire::view::{Tag, ViewMessage};
 use orthant_wire::{ClientId, Codec, Message, Peer};
 use serde_json::json;
 
@@ -24,7 +25,7 @@ fn id() -> Id {
     contact(1).id()
 }
 
-fn encoded(message: Message) -> String {
+pub(crate) fn encoded(message: Message) -> String {
     let bytes = message.encode();
     assert_eq!(Message::decode(&bytes), Ok(message));
     hex(bytes)
@@ -80,8 +81,8 @@ fn membership() -> Value {
 }
 
 fn view() -> Value {
-    use ViewMessage as M;
-    let of = |message| encoded(Message::View(message));
+    use LegacyMessage as M;
+    let of = |message| encoded(Message::View(ViewMessage::Legacy(message)));
     let (from, tag) = (Tag::of(&key()), Tag::of(&id()));
     let mentions = vec![Mention {
         tag,

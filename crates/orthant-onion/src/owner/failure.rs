@@ -32,13 +32,14 @@ impl Owner {
             circuit.close(out);
         }
         self.wake_at(env.now);
+        let is_blameless = fault == Fault::Unwanted || self.leads_to_source(circuit.tunnel);
         if let Some((&tunnel_id, tunnel)) = circuit
             .tunnel
             .as_ref()
             .and_then(|id| Some((id, self.tunnels.get_mut(id)?)))
         {
             if tunnel.circuit == Some(id) {
-                self.tunnels.remove(&tunnel_id);
+                self.close(out, tunnel_id);
                 out.emit(OnionEvent::TunnelLost(tunnel_id));
             } else {
                 if circuit.hops() > 0 {
@@ -49,7 +50,7 @@ impl Owner {
                     .min(env.now + super::supply::build_pause(&self.paths, tunnel));
             }
         }
-        if fault != Fault::Unwanted {
+        if !is_blameless {
             self.pool.failed(env.now);
             self.blame(env, out, &circuit, fault);
         }

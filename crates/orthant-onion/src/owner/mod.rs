@@ -32,6 +32,9 @@ pub enum Purpose {
     Overlay,
     /// The same for a service, whose second hops are pinned.
     Publish,
+    /// Reading the view of this relay, which is its last. That relay can spoil the circuit at will, so
+    /// nothing that happens to it counts for or against the guard.
+    Source(Contact),
     /// Datagrams to the service behind this gateway.
     Visit(Gateway),
     /// Its last relay is a gateway of this service of ours.
@@ -41,6 +44,13 @@ pub enum Purpose {
 impl Purpose {
     fn is_for_service(&self) -> bool {
         matches!(self, Self::Publish | Self::Host(_))
+    }
+
+    fn source(&self) -> Option<&Contact> {
+        match self {
+            Self::Source(source) => Some(source),
+            _ => None,
+        }
     }
 
     fn gateway(&self) -> Option<&Contact> {
@@ -122,6 +132,11 @@ impl Owner {
         let Some(tunnel) = self.tunnels.remove(&id) else {
             return;
         };
+        if tunnel.purpose.source().is_some() {
+            // Their last hop was not drawn, so none may live on as a spare.
+            let own = self.circuits.extract_if(.., |_, it| it.tunnel == Some(id));
+            own.for_each(|(_, circuit)| circuit.close(out));
+        }
         if let Some(circuit) = tunnel
             .circuit
             .and_then(|circuit| self.circuits.remove(&circuit))
@@ -216,9 +231,10 @@ impl Owner {
             .get_mut(&id)
             .filter(|tunnel| tunnel.circuit == Some(circuit_id))?;
         match (command, &tunnel.purpose) {
-            (Command::Tunnel(message), Purpose::Overlay | Purpose::Publish) => {
-                out.emit(OnionEvent::Tunnelled(Peer::Tunnel(id), message))
-            }
+            (
+                Command::Tunnel(message),
+                Purpose::Overlay | Purpose::Publish | Purpose::Source(_),
+            ) => out.emit(OnionEvent::Tunnelled(Peer::Tunnel(id), message)),
             (Command::Data(payload), Purpose::Visit(_)) => out.emit(OnionEvent::Data(id, payload)),
             (Command::Attached, Purpose::Visit(_)) => _ = circuit.request_answered(),
             (Command::Detached, Purpose::Visit(_)) => {
@@ -297,6 +313,11 @@ impl Owner {
             Ok(deadline) => self.wake_at(deadline),
             Err(circuit::Dead) => self.fail(env, out, id, Fault::Silent),
         }
+    }
+
+    fn leads_to_source(&self, tunnel: Option<TunnelId>) -> bool {
+        let tunnel = tunnel.and_then(|id| self.tunnels.get(&id));
+        tunnel.is_some_and(|tunnel| tunnel.purpose.source().is_some())
     }
 
     fn wake_at(&mut self, time: Time) {

@@ -25,6 +25,8 @@ const MAX_BUILDS_AT_ONCE: usize = 3;
 const MAX_OWN_CIRCUITS: usize = crate::MAX_CIRCUITS_PER_CLIENT - 32;
 /// Once this many builds for one tunnel have failed past the guard, it may be the only relay left.
 const HOPEFUL_BUILDS: u32 = 40;
+/// A source that so many circuits have failed to reach is taken for dead.
+const MAX_BUILDS_TO_SOURCE: u32 = 4;
 const LONGEST_REFILL_PAUSE: Duration = Duration::from_secs(10);
 const NO_PATH_RETRY: Duration = Duration::from_millis(250);
 
@@ -86,7 +88,7 @@ impl Owner {
             .values()
             .filter(fits)
             .min_by_key(|circuit| circuit.turn)
-            .filter(|_| !purpose.is_for_service())
+            .filter(|_| !purpose.is_for_service() && purpose.source().is_none())
             .map(|circuit| circuit.id)
     }
 
@@ -149,19 +151,32 @@ impl Owner {
         }
         let mut next = env.now + (self.pool.last_build_took * 2).max(MIN_HEDGE);
         let builds = self.circuits_where(|it| it.tunnel == Some(id)).len();
+        let is_urgent = purpose.source().is_none();
+        if !is_urgent && builds == 0 && tunnel.builds >= MAX_BUILDS_TO_SOURCE {
+            self.close(out, id);
+            return out.emit(OnionEvent::TunnelLost(id));
+        }
         let has_room = match builds {
             0 => self.circuits.len() < MAX_OWN_CIRCUITS,
-            _ => builds < MAX_BUILDS_AT_ONCE && self.circuits.len() < MAX_OWN_CIRCUITS / 4,
+            _ => {
+                is_urgent
+                    && builds < MAX_BUILDS_AT_ONCE
+                    && self.circuits.len() < MAX_OWN_CIRCUITS / 4
+            }
         };
         if has_room {
             let rather_not = self.siblings_relays(&purpose);
             let wish = Wish {
                 for_service: purpose.is_for_service(),
                 gateway: purpose.gateway(),
+                last: purpose.source(),
                 rather_not: &rather_not,
             };
-            self.pool.obstacle = self.launch(env, out, relays, wish, Some(id)).err();
-            if self.pool.obstacle.is_some() {
+            let obstacle = self.launch(env, out, relays, wish, Some(id)).err();
+            if is_urgent {
+                self.pool.obstacle = obstacle;
+            }
+            if obstacle.is_some() {
                 next = env.now + NO_PATH_RETRY;
             }
         }
@@ -243,11 +258,11 @@ impl Owner {
         self.pool.obstacle = None;
         tunnel.circuit = Some(circuit_id);
         circuit.tunnel = Some(id);
-        circuit.on_trial = Some(env.now);
+        circuit.on_trial = tunnel.purpose.source().is_none().then_some(env.now);
         out.emit(OnionEvent::TunnelReady(id));
         let queued = std::mem::take(&mut tunnel.queue);
         let request = match &tunnel.purpose {
-            Purpose::Overlay | Purpose::Publish => None,
+            Purpose::Overlay | Purpose::Publish | Purpose::Source(_) => None,
             Purpose::Visit(gateway) => Some(Command::Attach(gateway.clone())),
             Purpose::Host(_) => Some(Command::Listen),
         };

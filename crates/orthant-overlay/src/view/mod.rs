@@ -1,42 +1,46 @@
-//! The relay view: the contacts of nearly all relays, from which anything random is drawn.
+//! The relay view: the cards of nearly all relays, from which anything random is drawn.
+//!
+//! A relay lists those that have answered its own greetings. A client holds what most of its sources list.
 
 mod gather;
+mod greet;
+mod legacy;
+mod members;
 mod nearest;
-mod serve;
+mod poll;
+mod roll;
+mod rounds;
 mod upkeep;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use orthant_crypto::{NetworkParams, Secret};
-use orthant_routing::{Env, Id, Random, Time};
-use orthant_wire::view::{Mention, PAGE, Tag};
-use orthant_wire::{Contact, FULL_DATAGRAM, IpPrefix};
+use orthant_routing::{Env, Id, Random};
+use orthant_wire::view::{Card, Tag};
+use orthant_wire::{Contact, IpPrefix, RelayProfile};
 use rand::RngExt;
 
 pub(crate) use gather::Gatherer;
-pub(crate) use upkeep::Upkeep;
+pub(crate) use greet::Greeter;
+use members::Member;
+pub use roll::{Roll, card_hash};
+pub(crate) use rounds::Rounds;
 
 /// The most relays that any view holds.
 pub const MAX_VIEW: usize = 20_000;
-/// The most relays from one IP prefix, in a public network.
-const MAX_PER_PREFIX: u8 = 8;
-/// The least time for which a relay is listed after anyone last heard from it.
-const MIN_LIFETIME: Duration = Duration::from_secs(30 * 60);
-/// News of a relay needs several passes over the view to reach everyone, so it lasts for this many.
-const LIFETIME_PASSES: u32 = 16;
-/// An old member stays until this many passes have not mentioned it, so our own outage costs none.
-const MISSED_PASSES: u8 = 4;
 
 /// The settings of the relay view.
 #[derive(Clone, Debug)]
 pub struct ViewConfig {
     /// The most relays kept, up to [`MAX_VIEW`]. Zero turns the view off.
     pub capacity: usize,
-    /// What a relay's slow gathering may cost, its requests and the answers together.
+    /// What a relay's rounds of comparing views may cost, requests and answers together.
     pub bytes_per_second: u32,
-    /// The least time that a relay takes over one pass of its view.
-    pub pass: Duration,
+    /// The least time between two such rounds.
+    pub round: Duration,
+    /// The most greetings that a relay opens in a second, as it does when it has just started.
+    pub greetings_per_second: u32,
 }
 
 impl Default for ViewConfig {
@@ -44,53 +48,24 @@ impl Default for ViewConfig {
         Self {
             capacity: MAX_VIEW,
             bytes_per_second: 700,
-            pass: Duration::from_secs(60),
+            round: Duration::from_secs(30),
+            greetings_per_second: 10,
         }
     }
 }
 
-impl ViewConfig {
-    /// How long the budget takes to pay for `cells`.
-    fn time_for(&self, cells: u32) -> Duration {
-        Duration::from_secs(FULL_DATAGRAM as u64) * cells / self.bytes_per_second.max(1)
-    }
-}
-
-struct Member {
-    tag: Tag,
-    contact: Contact,
-    /// When it was last heard from, or fell silent, in seconds on our clock.
-    heard: i32,
-    /// In a full view, the highest rank makes room.
-    rank: u16,
-    /// Passes since it was last mentioned.
-    missed: u8,
-    /// It did not answer us, so it is neither used nor listed until there is later news.
-    silent: bool,
-}
-
-/// Verified contacts of relays. A relay's view holds the relay itself.
+/// Verified cards of relays. A relay's view holds the relay itself.
 pub struct RelayView {
     config: ViewConfig,
     network: NetworkParams,
     rank_key: Secret,
     /// Ordered by tag.
     members: Vec<Member>,
-    per_prefix: BTreeMap<IpPrefix, u8>,
+    /// Those that are proven and not silent.
+    roll: Roll,
+    /// The proven prefix of each member, and its seat there. Empty in a private network.
+    seats: BTreeSet<(IpPrefix, u64)>,
     silent: usize,
-}
-
-fn seconds(time: Time) -> i32 {
-    i32::try_from(time.as_micros() / 1_000_000).unwrap_or(i32::MAX)
-}
-
-/// When a relay of this `age` was heard, rounded so that passing news on never freshens it.
-fn heard_at(now: Time, age: u16) -> i32 {
-    seconds(now) - i32::from(age) - 1
-}
-
-fn revision(contact: &Contact) -> u16 {
-    contact.body().sequence as u16
 }
 
 impl RelayView {
@@ -103,7 +78,8 @@ impl RelayView {
             network,
             rank_key: Secret::random(&mut env.rng),
             members: Vec::new(),
-            per_prefix: BTreeMap::new(),
+            roll: Roll::default(),
+            seats: BTreeSet::new(),
             silent: 0,
         }
     }
@@ -120,10 +96,13 @@ impl RelayView {
 
     /// All relays, in the order of their IDs.
     pub fn iter(&self) -> impl Iterator<Item = &Contact> {
-        self.members
-            .iter()
-            .filter(|member| !member.silent)
-            .map(|member| &member.contact)
+        self.cards().map(|card| &card.contact)
+    }
+
+    /// The cards of all relays, in the order of their IDs.
+    pub fn cards(&self) -> impl Iterator<Item = &Card> {
+        let members = self.members.iter().filter(|member| !member.silent);
+        members.map(|member| &member.card)
     }
 
     /// The relays that are set aside because they did not answer us.
@@ -131,21 +110,49 @@ impl RelayView {
         self.members
             .iter()
             .filter(|member| member.silent)
-            .map(|member| &member.contact)
+            .map(|member| &member.card.contact)
     }
 
     /// The relay with this ID, even if it has lately been silent.
     pub fn get(&self, id: &Id) -> Option<&Contact> {
-        self.index_of(id).map(|index| &self.members[index].contact)
+        self.index_of(id)
+            .map(|index| &self.members[index].card.contact)
     }
 
-    /// A relay drawn uniformly.
+    /// The verified profile of the relay with this ID. A relay of protocol 1 has none.
+    pub fn profile(&self, id: &Id) -> Option<&RelayProfile> {
+        self.member(id)?.card.profile.as_ref()
+    }
+
+    /// How many of the known relays have each protocol as their newest.
+    pub fn by_protocol(&self) -> BTreeMap<u8, usize> {
+        let mut counts = BTreeMap::new();
+        for card in self.cards() {
+            let profile = card.profile.as_ref();
+            let newest = profile.map_or(1, |profile| *profile.body().protocols.end());
+            *counts.entry(newest).or_default() += 1;
+        }
+        counts
+    }
+
+    /// The network's floor, which every known relay meets.
+    pub fn min_protocol(&self) -> u8 {
+        self.network.min_protocol()
+    }
+
+    /// A random relay. Each proven IP prefix is as likely as any other, however many keys are in it.
     pub fn sample(&self, rng: &mut Random) -> Option<&Contact> {
-        let index = (!self.is_empty()).then(|| rng.random_range(0..self.len()))?;
-        if self.silent == 0 {
-            Some(&self.members[index].contact)
-        } else {
-            self.iter().nth(index)
+        loop {
+            let index = (!self.is_empty()).then(|| rng.random_range(0..self.len()))?;
+            let member = match self.silent {
+                0 => &self.members[index],
+                _ => self.members.iter().filter(|it| !it.silent).nth(index)?,
+            };
+            // A relay is kept with a chance of one in the size of its prefix, which is at most 8.
+            let crowd = self.crowd(&member.card).count();
+            if crowd <= 1 || rng.random_range(0..crowd) == 0 {
+                return Some(&member.card.contact);
+            }
         }
     }
 
@@ -176,29 +183,6 @@ impl RelayView {
                 .is_some_and(|index| self.members[index].silent)
     }
 
-    /// Takes in a relay that we ourselves have just heard from. Returns whether it is new.
-    pub(crate) fn witness(&mut self, now: Time, contact: &Contact) -> bool {
-        self.insert(contact, seconds(now).saturating_add(1))
-    }
-
-    /// Takes in a relay that was heard from `age` seconds ago. Returns whether it is new.
-    pub(crate) fn learn(&mut self, now: Time, contact: &Contact, age: u16) -> bool {
-        self.insert(contact, heard_at(now, age))
-    }
-
-    /// Sets aside a relay that did not answer.
-    pub(crate) fn silence(&mut self, now: Time, id: &Id) {
-        if let Some(index) = self
-            .index_of(id)
-            .filter(|&index| !self.members[index].silent)
-        {
-            let member = &mut self.members[index];
-            self.silent += 1;
-            member.silent = true;
-            member.heard = seconds(now);
-        }
-    }
-
     fn find(&self, tag: Tag) -> Result<usize, usize> {
         self.members.binary_search_by_key(&tag, |member| member.tag)
     }
@@ -206,151 +190,14 @@ impl RelayView {
     fn index_of(&self, id: &Id) -> Option<usize> {
         self.find(Tag::of(id))
             .ok()
-            .filter(|&index| self.members[index].contact.id() == *id)
+            .filter(|&index| self.members[index].card.contact.id() == *id)
     }
 
-    /// Every member once, starting at `tag` and wrapping round.
-    fn starting_at(&self, tag: Tag) -> impl Iterator<Item = &Member> {
-        let (Ok(start) | Err(start)) = self.find(tag);
-        let (before, after) = self.members.split_at(start);
-        after.iter().chain(before)
+    fn member(&self, id: &Id) -> Option<&Member> {
+        self.index_of(id).map(|index| &self.members[index])
     }
 
-    fn room(&self) -> usize {
-        self.config.capacity - self.members.len()
-    }
-
-    fn pages(&self) -> u32 {
-        self.members.len().div_ceil(PAGE).max(1) as u32
-    }
-
-    /// The seconds for which news of a relay holds.
-    fn lifetime(&self) -> i32 {
-        let pass = self.config.time_for(2 * self.pages()).max(self.config.pass);
-        MIN_LIFETIME
-            .max(pass * LIFETIME_PASSES)
-            .as_secs()
-            .min(u16::MAX.into()) as i32
-    }
-
-    /// Notes a mention in a listing. Returns whether its contact should be fetched.
-    ///
-    /// Listings are in our own order, so the member is usually at `next`, just after the one before.
-    fn note(&mut self, now: Time, mention: &Mention, next: &mut usize) -> bool {
-        let found = match self.members.get(*next) {
-            Some(member) if member.tag == mention.tag => Ok(*next),
-            _ => self.find(mention.tag),
-        };
-        *next = found.map_or_else(|gap| gap, |index| index + 1);
-        match found {
-            Ok(index) if revision(&self.members[index].contact) == mention.revision => {
-                self.refresh(index, heard_at(now, mention.age));
-                false
-            }
-            _ => true,
-        }
-    }
-
-    fn refresh(&mut self, index: usize, heard: i32) {
-        let member = &mut self.members[index];
-        member.missed = 0;
-        if heard > member.heard {
-            member.heard = heard;
-            self.silent -= usize::from(std::mem::take(&mut member.silent));
-        }
-    }
-
-    fn insert(&mut self, contact: &Contact, heard: i32) -> bool {
-        let tag = Tag::of(&contact.id());
-        let known = self.find(tag).ok();
-        if let Some(index) = known {
-            let old = &self.members[index].contact;
-            if old == contact {
-                self.refresh(index, heard);
-                return false;
-            }
-            if old.id() != contact.id() || old.body().sequence >= contact.body().sequence {
-                return false;
-            }
-        }
-        if self.is_off() || !self.network.verify(contact) {
-            return false;
-        }
-        if let Some(index) = known {
-            self.remove(index);
-        }
-        let rank = self.rank(contact);
-        if self.is_crowded(contact) || !self.make_room(rank) {
-            return false;
-        }
-        if !self.network.is_private() {
-            contact
-                .prefixes()
-                .for_each(|prefix| *self.per_prefix.entry(prefix).or_default() += 1);
-        }
-        let (Ok(index) | Err(index)) = self.find(tag);
-        self.members.insert(
-            index,
-            Member {
-                tag,
-                contact: contact.clone(),
-                heard,
-                rank,
-                missed: 0,
-                silent: false,
-            },
-        );
-        true
-    }
-
-    /// A keyed hash of the IP prefix, so that many keys in one prefix have one chance between them.
-    fn rank(&self, contact: &Contact) -> u16 {
-        let prefix = contact
-            .prefixes()
-            .next()
-            .filter(|_| !self.network.is_private());
-        let input = prefix.map_or(Tag::of(&contact.id()).0, IpPrefix::to_u64);
-        u16::from_be_bytes(self.rank_key.mac(&input.to_be_bytes()))
-    }
-
-    fn is_crowded(&self, contact: &Contact) -> bool {
-        contact.prefixes().any(|prefix| {
-            self.per_prefix
-                .get(&prefix)
-                .is_some_and(|&count| count >= MAX_PER_PREFIX)
-        })
-    }
-
-    fn make_room(&mut self, rank: u16) -> bool {
-        if self.room() == 0 {
-            let ranks = self.members.iter().map(|member| member.rank).zip(0..);
-            if let Some((_, worst)) = ranks.max().filter(|&(worst, _)| worst > rank) {
-                self.remove(worst);
-            }
-        }
-        self.room() > 0
-    }
-
-    fn remove(&mut self, index: usize) {
-        let member = self.members.remove(index);
-        self.silent -= usize::from(member.silent);
-        for prefix in member.contact.prefixes() {
-            match self.per_prefix.get_mut(&prefix) {
-                Some(count) if *count > 1 => *count -= 1,
-                _ => drop(self.per_prefix.remove(&prefix)),
-            }
-        }
-    }
-
-    /// Drops the relays that are both old and no longer mentioned.
-    fn end_pass(&mut self, now: Time) {
-        let oldest = seconds(now) - self.lifetime();
-        for index in (0..self.members.len()).rev() {
-            let member = &mut self.members[index];
-            member.missed = member.missed.saturating_add(1);
-            if member.missed > MISSED_PASSES && member.heard < oldest {
-                self.remove(index);
-            }
-        }
+    fn tagged(&self, tag: Tag) -> Option<&Member> {
+        self.find(tag).ok().map(|index| &self.members[index])
     }
 }

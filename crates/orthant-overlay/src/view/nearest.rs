@@ -22,15 +22,15 @@ impl RelayView {
 fn descend<'a>(members: &'a [Member], bits: u32, key: &Id, best: &mut (f64, Option<&'a Contact>)) {
     if members
         .first()
-        .is_none_or(|first| gap(&first.contact.id(), bits, key) >= best.0)
+        .is_none_or(|first| gap(&first.card.contact.id(), bits, key) >= best.0)
     {
         return;
     }
     if members.len() <= LEAF || bits == u64::BITS {
         for member in members.iter().filter(|member| !member.silent) {
-            let distance = member.contact.id().distance_squared(key);
+            let distance = member.card.contact.id().distance_squared(key);
             if distance < best.0 {
-                *best = (distance, Some(&member.contact));
+                *best = (distance, Some(&member.card.contact));
             }
         }
         return;
@@ -70,6 +70,7 @@ fn gap(member: &Id, bits: u32, key: &Id) -> f64 {
 mod tests {
     use orthant_crypto::{Identity, NetworkParams};
     use orthant_routing::Env;
+    use orthant_wire::view::Card;
 
     use super::*;
     use crate::ViewConfig;
@@ -85,9 +86,14 @@ mod tests {
                 1,
                 vec![([127, 0, 0, 1], port).into()],
             );
-            assert!(view.witness(env.now, &contact));
+            let card = Card {
+                contact: contact.clone(),
+                address: 0,
+                profile: None,
+            };
+            assert!(view.insert(card, true));
             if port % 5 == 0 {
-                view.silence(env.now, &contact.id());
+                view.update(&contact.id(), |member| member.silent = true);
             }
         }
         for _ in 0..500 {

@@ -1,50 +1,46 @@
-//! Ties the view to the rest of the node: whom to ask, and feeding the secure tables.
+//! Ties the view to the rest of the node: its messages, its timers and what is stored of it.
 
-use std::time::Duration;
+use std::net::SocketAddr;
 
-use orthant_routing::{Env, Slot, Table, Time};
-use orthant_wire::view::ViewMessage;
-use orthant_wire::{Contact, Message, Peer};
+use orthant_routing::{Env, Time};
+use orthant_wire::view::{Card, ViewMessage};
+use orthant_wire::{Codec, Contact, Message, Peer, Reader, WireError, Writer};
 use rand::seq::{IteratorRandom, SliceRandom};
 
-use super::{MAX_VIEW, ViewConfig};
-use crate::membership::MembershipEvent;
+use super::gather::MAX_FIRST_SOURCES;
+use super::poll::SOURCES;
+use super::{MAX_VIEW, ViewConfig, legacy};
 use crate::overlay::Role;
 use crate::{DropCause, Overlay};
 
-/// A new relay greets every other if it knows no more than this many. In a network so small, each relay matters.
-const MAX_GREETED: usize = 128;
-/// The most bootstrap relays, and the most remembered ones, that are kept as sources of the first view.
-const MAX_SOURCES: usize = 64;
-/// How long emptied secure slots wait, so that one search of the view serves many.
-const REFILL_DELAY: Duration = Duration::from_secs(1);
-/// How often the view is told that the table peers live.
-const WITNESS_INTERVAL: Duration = Duration::from_secs(30);
-
-#[derive(Default)]
-pub(crate) struct Upkeep {
-    bootstrap: Vec<Contact>,
-    remembered: Vec<Contact>,
-    /// A relay's first view is being read, after which it greets the others.
-    must_greet: bool,
-    has_rounds: bool,
-    witnessed: Option<Time>,
-    /// The slots that have lost a peer. The geometry caps their number.
-    emptied: Vec<Slot>,
-    refill_at: Option<Time>,
-}
-
-impl Upkeep {
-    pub(crate) fn poll_timeout(&self) -> Option<Time> {
-        self.refill_at
-    }
-}
+const STORED_VERSION: u8 = 1;
 
 impl Overlay {
-    /// Reads the whole view of `via`: a tunnel, so that no relay sees whose view it fills.
-    pub fn refresh_view(&mut self, env: &mut Env, via: Peer) {
-        if !self.view.is_off() {
-            self.gatherer.refresh(env, via);
+    /// Has a client poll its pinned sources, each by the peer that `reach` gives: best a tunnel that ends there.
+    pub fn refresh_view(&mut self, env: &mut Env, reach: impl FnMut(&Contact) -> Peer) {
+        self.gatherer.refresh(env, &self.view, reach);
+    }
+
+    /// Whether sources are being polled.
+    pub fn is_refreshing_view(&self) -> bool {
+        self.gatherer.is_busy()
+    }
+
+    /// Whether a client's last poll was of its pinned sources, and was not void.
+    pub fn is_view_confirmed(&self) -> bool {
+        self.gatherer.is_confirmed()
+    }
+
+    /// A client's pinned sources.
+    pub fn view_sources(&self) -> &[Contact] {
+        &self.gatherer.pinned
+    }
+
+    /// A relay's own card.
+    pub fn card(&self) -> Option<&Card> {
+        match &self.role {
+            Role::Relay(relay) => Some(&relay.greeter.own),
+            Role::Client(_) => None,
         }
     }
 
@@ -56,215 +52,199 @@ impl Overlay {
         };
     }
 
+    /// Takes the address that a relay has proved on its link. Call it before handing over its view message,
+    /// or a relay with two addresses is never listed.
+    pub fn peer_located(&mut self, peer: &Peer, address: SocketAddr) {
+        if let (Role::Relay(relay), Some(contact)) = (&mut self.role, peer.contact()) {
+            relay.greeter.locate(contact.id(), address);
+        }
+    }
+
+    /// The view and its sources, for [`restore_view`](Self::restore_view) in a later run.
+    pub fn save_view(&self) -> Vec<u8> {
+        let mut writer = Writer::default();
+        writer
+            .u8(STORED_VERSION)
+            .u16(self.gatherer.polls)
+            .list(&self.gatherer.pinned)
+            .u16(self.view.members.len() as u16);
+        for member in &self.view.members {
+            writer.value(&member.card);
+        }
+        writer.into_bytes()
+    }
+
+    /// Takes what an earlier run saved, so that only changes are fetched. Call it before [`join`](Self::join).
+    pub fn restore_view(&mut self, env: &mut Env, stored: &[u8]) -> Result<(), WireError> {
+        let mut reader = Reader::new(stored);
+        if reader.u8("version")? != STORED_VERSION {
+            return Err(WireError::Invalid { field: "version" });
+        }
+        let polls = reader.u16("polls")?;
+        let mut pinned: Vec<Contact> = reader.list(SOURCES, "sources")?;
+        let cards = (0..reader.u16("cards")?).map(|_| Card::read(&mut reader));
+        let cards: Vec<Card> = cards.take(MAX_VIEW).collect::<Result<_, _>>()?;
+        reader.finish()?;
+        if let Role::Client(_) = self.role {
+            pinned.retain(|source| self.network.verify(source));
+            (self.gatherer.pinned, self.gatherer.polls) = (pinned, polls);
+        }
+        self.take_stored(env, cards);
+        Ok(())
+    }
+
     pub(crate) fn set_bootstrap(&mut self, env: &mut Env, mut bootstrap: Vec<Contact>) {
         bootstrap.shuffle(&mut env.rng);
-        self.upkeep.bootstrap = bootstrap
-            .into_iter()
-            .filter(|contact| self.network.verify(contact))
-            .take(MAX_SOURCES)
-            .collect();
+        let mut distinct: Vec<Contact> = Vec::new();
+        for contact in bootstrap.into_iter().filter(|it| self.network.verify(it)) {
+            let is_new = distinct.iter().all(|known| known.id() != contact.id());
+            if is_new && distinct.len() < MAX_FIRST_SOURCES {
+                distinct.push(contact);
+            }
+        }
+        self.gatherer.bootstrap = distinct;
         if let Role::Client(_) = self.role {
-            let sources = [&self.upkeep.bootstrap[..], &self.upkeep.remembered].concat();
-            self.gatherer.start(env, &self.view, sources);
+            self.gatherer.start(env, &self.view);
         }
     }
 
     pub(crate) fn recall(&mut self, env: &mut Env, contacts: &[Contact]) {
-        // As old as can be, so that they are not passed on, and go unless someone mentions them.
-        for contact in contacts.iter().take(MAX_VIEW) {
-            self.view.learn(env.now, contact, u16::MAX);
+        let contacts = || contacts.iter().take(MAX_VIEW).cloned();
+        self.take_stored(env, contacts().map(legacy::bare_card).collect());
+        let valid = contacts().filter(|contact| self.network.verify(contact));
+        let mut valid = valid.sample(&mut env.rng, MAX_FIRST_SOURCES);
+        // A guard is remembered twice, and must not vote twice.
+        valid.sort_by_key(Contact::id);
+        valid.dedup_by_key(|contact| contact.id());
+        valid.shuffle(&mut env.rng);
+        self.gatherer.fallback = valid;
+    }
+
+    fn take_stored(&mut self, env: &mut Env, cards: Vec<Card>) {
+        if let Role::Relay(relay) = &mut self.role {
+            return relay.greeter.start_with(env, &mut self.view, cards);
         }
-        if let Role::Client(_) = self.role {
-            let known = contacts
-                .iter()
-                .filter(|contact| self.view.get(&contact.id()) == Some(contact));
-            self.upkeep.remembered = known.cloned().sample(&mut env.rng, MAX_SOURCES);
-            self.gatherer.add_sources(self.upkeep.remembered.clone());
+        for card in cards {
+            if self.view.get(&card.contact.id()).is_none() {
+                self.view.insert(card, true);
+            }
         }
     }
 
     pub(crate) fn handle_view(&mut self, env: &mut Env, from: &Peer, message: ViewMessage) {
-        let serves = matches!(self.role, Role::Relay(_)) && !matches!(from, Peer::Tunnel(_));
-        let mut news = Vec::new();
-        match message {
-            ViewMessage::Hello if serves => {}
-            ViewMessage::List { from: tag } if serves => {
-                self.witness_tables_if_stale(env);
-                self.outbox
-                    .push_back((from.clone(), Message::View(self.view.listing(env.now, tag))));
-            }
-            ViewMessage::Fetch { tags } if serves => {
-                self.outbox.extend(
-                    self.view
-                        .contacts(&tags)
-                        .into_iter()
-                        .map(|part| (from.clone(), Message::View(part))),
-                );
-            }
-            ViewMessage::Listing {
-                from: tag,
-                more,
-                mentions,
-            } => {
-                if !self.gatherer.handle_listing(
-                    env,
-                    &mut self.view,
-                    from.key(),
-                    (tag, more),
-                    &mentions,
-                ) {
-                    return self.drops.count(DropCause::Unexpected);
-                }
-                if let (Role::Client(client), Peer::Relay(source)) = (&mut self.role, from) {
-                    client.first_hops.add_source(source);
-                }
-            }
-            ViewMessage::Contacts { last, contacts } => {
-                news =
-                    self.gatherer
-                        .handle_contacts(env, &mut self.view, from.key(), last, contacts);
-            }
-            _ => return self.drops.count(DropCause::Unexpected),
+        if matches!(message, ViewMessage::Legacy(_)) && !legacy::is_spoken(&self.view) {
+            return self.drops.count(DropCause::Unexpected);
         }
-        news.extend(
-            from.contact()
-                .filter(|contact| self.view.witness(env.now, contact))
-                .cloned(),
-        );
-        self.offer_secure(env, news);
-        self.greet_if_due();
+        if let (Role::Relay(relay), Peer::Relay(sender)) = (&mut self.role, from) {
+            let (greeter, view) = (&mut relay.greeter, &mut self.view);
+            let is_new = match &message {
+                ViewMessage::Greeting(greeting) => {
+                    greeter.handle(env, view, sender, greeting.clone())
+                }
+                ViewMessage::Legacy(message) => {
+                    legacy::note_sender(env, view, greeter, sender, message)
+                }
+                _ => false,
+            };
+            if is_new {
+                relay.membership.offer_secure(env, sender.clone());
+            }
+            if let ViewMessage::Greeting(_) = message {
+                return;
+            }
+        }
+        let is_taken = if message.is_request() {
+            self.serve_view(env.now, from, &message)
+        } else {
+            self.take_view_answer(env, from, message)
+        };
+        if !is_taken {
+            self.drops.count(DropCause::Unexpected);
+        }
     }
 
-    pub(crate) fn follow_tables(&mut self, env: &mut Env, event: &MembershipEvent) {
-        let Role::Relay(relay) = &mut self.role else {
-            return;
+    fn serve_view(&mut self, now: Time, from: &Peer, request: &ViewMessage) -> bool {
+        let (Role::Relay(relay), Peer::Relay(_) | Peer::Client(_)) = (&self.role, from) else {
+            return false;
         };
-        match event {
-            MembershipEvent::PeerAdded(peer) => {
-                self.view.witness(env.now, peer);
-                relay.membership.offer_secure(env, peer.clone());
+        let view = &self.view;
+        let answers = match request {
+            _ if relay.greeter.is_behind() && Some(request) != legacy::knock(view).as_ref() => {
+                return true;
             }
-            MembershipEvent::PeerRemoved(peer) if !self.view.is_off() => {
-                let slot = Slot::of(&relay.own.id(), &peer.id());
-                self.upkeep
-                    .emptied
-                    .extend(slot.filter(|slot| !self.upkeep.emptied.contains(slot)));
-                self.upkeep.refill_at.get_or_insert(env.now + REFILL_DELAY);
+            ViewMessage::Legacy(request) => {
+                let answers = legacy::answer(now, view, request).into_iter();
+                answers.map(ViewMessage::Legacy).collect()
             }
-            MembershipEvent::Joined if !self.view.is_off() => {
-                // The join has just tried the bootstrap relays, so only those in the tables surely live.
-                let mut sources: Vec<Contact> = relay.membership.peers().cloned().collect();
-                sources.shuffle(&mut env.rng);
-                sources.sort_by_key(|source| {
-                    self.upkeep
-                        .bootstrap
-                        .iter()
-                        .all(|known| known.id() != source.id())
-                });
-                self.gatherer.start(env, &self.view, sources);
-                self.upkeep.must_greet = true;
-                if !std::mem::replace(&mut self.upkeep.has_rounds, true) {
-                    self.gatherer.schedule_round(env, &self.view, 0);
-                }
-            }
-            _ => {}
+            _ => (view.roll).answer(request, |tag| Some(view.tagged(tag)?.card.clone())),
+        };
+        let answers = answers.into_iter().map(Message::View);
+        self.outbox.extend(answers.map(|it| (from.clone(), it)));
+        true
+    }
+
+    fn take_view_answer(&mut self, env: &mut Env, from: &Peer, answer: ViewMessage) -> bool {
+        let poll = self.gatherer.poll.as_mut();
+        if !poll.is_some_and(|poll| poll.handle(env, &self.view, from.key(), answer)) {
+            return false;
+        }
+        if let (Role::Client(client), Peer::Relay(source)) = (&mut self.role, from) {
+            client.first_hops.add_source(source);
+        }
+        self.advance_poll(env);
+        true
+    }
+
+    /// Stops waiting for a peer's part in a poll.
+    pub(crate) fn view_peer_lost(&mut self, env: &mut Env, peer: &Peer) {
+        if let (Role::Relay(_), Some(contact)) = (&self.role, peer.contact())
+            && !self.rounds.has_joined()
+        {
+            self.gatherer.pass_over(&contact.id());
+        }
+        if let Some(poll) = &mut self.gatherer.poll {
+            poll.peer_lost(peer.key());
+            self.advance_poll(env);
         }
     }
 
     pub(crate) fn run_view(&mut self, env: &mut Env) {
-        self.gatherer.handle_timeout(env, &self.view);
-        self.greet_if_due();
-        if self.gatherer.is_round_due(env.now) {
-            self.witness_tables_if_stale(env);
-            // Hostile relays can crowd the other tables, but not the secure ones.
-            let peer = self
-                .membership()
-                .filter(|membership| membership.is_ready())
-                .and_then(|membership| {
-                    let secure = membership.table(Table::Secure).choose(&mut env.rng);
-                    secure
-                        .or_else(|| membership.peers().choose(&mut env.rng))
-                        .cloned()
-                });
-            let page = self.gatherer.round(env, &mut self.view, peer);
-            self.offer_secure(env, page);
-        }
         if self
-            .upkeep
-            .refill_at
-            .take_if(|due| *due <= env.now)
-            .is_some()
+            .gatherer
+            .poll_timeout()
+            .is_some_and(|due| due <= env.now)
         {
-            self.refill_secure_slots(env);
+            self.advance_poll(env);
+        }
+        self.run_rounds(env);
+        if let Role::Relay(relay) = &mut self.role {
+            relay.greeter.handle_timeout(env.now, &mut self.view);
         }
     }
 
-    fn refill_secure_slots(&mut self, env: &mut Env) {
-        let Role::Relay(relay) = &mut self.role else {
-            return;
+    pub(crate) fn view_timeout(&self) -> Option<Time> {
+        let greeter = match &self.role {
+            Role::Relay(relay) if !self.view.is_off() => Some(relay.greeter.poll_timeout()),
+            _ => None,
         };
-        let own = relay.own.id();
-        let slot_of = |contact: &Contact| Slot::of(&own, &contact.id());
-        let mut emptied = std::mem::take(&mut self.upkeep.emptied);
-        for slot in relay.membership.table(Table::Secure).filter_map(slot_of) {
-            emptied.retain(|&other| other != slot);
-        }
-        if !emptied.is_empty() {
-            for contact in self
-                .view
-                .iter()
-                .filter(|contact| slot_of(contact).is_some_and(|slot| emptied.contains(&slot)))
-            {
-                relay.membership.offer_secure(env, contact.clone());
-            }
-        }
+        let rounds = self.rounds.poll_timeout();
+        let timers = [greeter, rounds, self.gatherer.poll_timeout()];
+        timers.into_iter().flatten().min()
     }
 
-    fn offer_secure(&mut self, env: &mut Env, contacts: Vec<Contact>) {
-        if let Some(membership) = self.membership_mut() {
-            contacts
-                .into_iter()
-                .for_each(|contact| membership.offer_secure(env, contact));
-        }
-    }
-
-    /// All news of living relays starts here: with those whom the tables keep alive.
-    fn witness_tables_if_stale(&mut self, env: &mut Env) {
-        let Role::Relay(relay) = &self.role else {
-            return;
+    pub(crate) fn poll_view_message(&mut self) -> Option<(Peer, ViewMessage)> {
+        let greeting = match &mut self.role {
+            Role::Relay(relay) => relay.greeter.outbox.pop_front(),
+            Role::Client(_) => None,
         };
-        if self
-            .upkeep
-            .witnessed
-            .is_some_and(|last| env.now.since(last) < WITNESS_INTERVAL)
-        {
-            return;
-        }
-        self.upkeep.witnessed = Some(env.now);
-        for contact in relay.membership.peers().chain([&relay.own]) {
-            self.view.witness(env.now, contact);
-        }
+        greeting.or_else(|| self.gatherer.poll_message())
     }
 
-    fn greet_if_due(&mut self) {
-        let Role::Relay(relay) = &self.role else {
-            return;
-        };
-        if !self.gatherer.is_starting()
-            && std::mem::take(&mut self.upkeep.must_greet)
-            && self.view.len() <= MAX_GREETED
-            && self.view.room() > 0
-        {
-            let others = self
-                .view
-                .iter()
-                .filter(|contact| contact.id() != relay.own.id());
-            self.outbox.extend(others.map(|contact| {
-                (
-                    Peer::Relay(contact.clone()),
-                    Message::View(ViewMessage::Hello),
-                )
-            }));
+    fn advance_poll(&mut self, env: &mut Env) {
+        match (self.gatherer.advance(env, &self.view), &self.role) {
+            (Some(poll), Role::Relay(_)) => self.conclude_at_relay(env, &poll),
+            (Some(poll), Role::Client(_)) => self.gatherer.conclude(env, &mut self.view, &poll),
+            (None, _) => {}
         }
     }
 }

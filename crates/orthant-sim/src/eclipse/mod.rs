@@ -1,6 +1,6 @@
 //! How much of honest nodes' tables and views colluding relays can take.
 
-mod clients;
+pub(crate) mod clients;
 mod tables;
 
 pub use crate::hostile::{DEFAULT_NODES, Tactic};

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::{Arc, Mutex};
 
@@ -9,11 +10,10 @@ use orthant_overlay::{Overlay, OverlayEvent};
 use orthant_routing::{Env, Time};
 use orthant_wire::membership::MembershipMessage;
 use orthant_wire::routed::RoutedMessage;
-use orthant_wire::view::{Tag, ViewMessage};
+use orthant_wire::view::{Greeting, Tag, ViewMessage};
 use orthant_wire::{ClientId, Contact, Message, Peer};
 
 use super::Coalition;
-use super::views::Victim;
 use crate::SimNode;
 
 /// The messages that have come out of circuits at a member, with who sent them.
@@ -85,7 +85,9 @@ impl<N: Corruptible> Agent<N> {
         is_puppet: bool,
     ) -> Self {
         coalition.borrow_mut().members.insert(own.id());
-        coalition.borrow_mut().view.list(own);
+        if let Some(card) = node.overlay().card() {
+            coalition.borrow_mut().view.list(card.clone(), is_puppet);
+        }
         let member = Some(Member {
             coalition: Rc::clone(coalition),
             tag: Tag::of(&own.id()),
@@ -149,14 +151,13 @@ impl Member {
                 Some(lies.into_iter().map(Message::Membership).collect())
             }
             Message::View(request) => {
-                let victim = match *from {
-                    Peer::Client(ClientId(circuit @ ClientId::FIRST_CIRCUIT..)) => {
-                        Some(Victim::Circuit(self.tag, circuit))
-                    }
-                    Peer::Client(ClientId(host)) => Some(Victim::Host(host)),
+                let view = &mut coalition.view;
+                let client = match *from {
+                    Peer::Client(ClientId(ClientId::FIRST_CIRCUIT..)) => view.expected(self.tag),
+                    Peer::Client(ClientId(host)) => Some(host as usize),
                     _ => None,
                 };
-                let lies = coalition.view.answer(victim, request)?;
+                let lies = view.answer(client, request)?;
                 Some(lies.into_iter().map(Message::View).collect())
             }
             _ => None,
@@ -178,9 +179,13 @@ impl Member {
             self.offered += 1;
             let to_tables = Message::Membership(MembershipMessage::Notify);
             let to_tables = (!self.is_puppet).then_some(to_tables);
-            let offers = to_tables
-                .into_iter()
-                .chain([Message::View(ViewMessage::Hello)]);
+            // The victim's answer has the real node send its profile.
+            let to_view = Message::View(ViewMessage::Greeting(Greeting {
+                step: 0,
+                holds: [0; 8],
+                profile: None,
+            }));
+            let offers = to_tables.into_iter().chain([to_view]);
             self.outbox
                 .extend(offers.map(|offer| (Peer::Relay(victim.clone()), offer)));
         }
@@ -212,6 +217,10 @@ impl<N: Corruptible> SimNode for Agent<N> {
 
     fn peer_unresponsive(&mut self, env: &mut Env, peer: &Peer) {
         self.node.peer_unresponsive(env, peer);
+    }
+
+    fn peer_located(&mut self, peer: &Peer, address: SocketAddr) {
+        self.node.peer_located(peer, address);
     }
 
     fn handle_timeout(&mut self, env: &mut Env) {

@@ -25,8 +25,8 @@ use crate::{
 use agent::Inbox;
 pub(crate) use agent::{Agent, Corruptible};
 use lies::Roster;
-use views::FalseView;
 pub use views::Tactic;
+pub(crate) use views::{FalseView, Manner};
 pub(crate) use whole::whole_nodes;
 
 /// The size of the network unless another is asked for.
@@ -35,9 +35,9 @@ pub const DEFAULT_NODES: usize = 2000;
 const MAX_NODES: usize = 6000;
 /// The network is built in minutes where a real one takes weeks, so views are gathered faster too.
 const VIEW_SPEED_UP: u32 = 1000;
-const VIEW_PASS: Duration = Duration::from_secs(5);
-/// How long views are gathered after the last join: a few passes.
-const VIEW_TIME: Duration = Duration::from_secs(40);
+const VIEW_ROUND: Duration = Duration::from_secs(3);
+/// How long views are gathered after the last join: a few rounds.
+const VIEW_TIME: Duration = Duration::from_secs(20);
 
 /// Refuses a network or a hostile share that the scenarios cannot run.
 pub(crate) fn check_arguments(setup: Setup, hostile: &[f64]) -> Result<(), SimError> {
@@ -67,7 +67,8 @@ pub(crate) fn is_honest<N: SimNode>(network: &Simulation<N>, hostile: &[bool], i
 pub(crate) fn config(profile: Profile) -> OverlayConfig {
     let mut config = OverlayConfig::for_profile(profile);
     config.view.bytes_per_second *= VIEW_SPEED_UP;
-    config.view.pass = VIEW_PASS;
+    config.view.greetings_per_second *= VIEW_SPEED_UP;
+    config.view.round = VIEW_ROUND;
     config
 }
 
@@ -76,6 +77,16 @@ pub(crate) type Kills = fn(&Message) -> bool;
 
 pub(crate) fn all_routed(message: &Message) -> bool {
     matches!(message, Message::Routed(_))
+}
+
+/// Lets a scenario tell the coalition what it could find out by timing, or by asking honest relays.
+pub(crate) fn brief<N: Corruptible>(
+    network: &Simulation<Agent<N>>,
+    change: impl FnOnce(&mut FalseView),
+) {
+    if let Some(member) = network.nodes().find_map(|(_, agent)| agent.member.as_ref()) {
+        change(&mut member.coalition.borrow_mut().view);
+    }
 }
 
 /// Changes what all members swallow.

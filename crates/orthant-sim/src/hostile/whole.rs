@@ -79,7 +79,7 @@ pub(crate) fn whole_nodes(
                 // A host on which nothing is started.
                 let fake = network.add_host();
                 let view = &mut coalition.borrow_mut().view;
-                view.list(network.population().contact(fake));
+                view.make_up(network.population(), fake);
             }
         }
         Tactic::MarkContact => {

@@ -89,3 +89,23 @@ fn with_no_hostile_relay_all_arrives_and_no_slot_is_hostile() {
         (0.0, 0.0)
     );
 }
+
+#[test]
+fn no_tactic_gives_hostile_relays_much_more_than_their_share_of_draws() {
+    let options = eclipse::Options {
+        hostile: vec![0.1],
+        tactic: eclipse::Tactic::ALL.to_vec(),
+        repeats: 0,
+        clients: 30,
+    };
+    let report = eclipse::run(
+        setup(100, Profile::Default),
+        &options,
+        &mut Progress::default(),
+    );
+    for row in report.unwrap().rows {
+        assert!(row.number("first_view") <= 0.12, "{row:?}");
+        assert!(row.number("client_view") <= 0.12, "{row:?}");
+        assert_eq!(row.number("marked"), 0.0, "{row:?}");
+    }
+}

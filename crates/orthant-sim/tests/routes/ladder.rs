@@ -1,6 +1,6 @@
 //! What each rung of the retry ladder does to a path, and queries that are held to the secure tables.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
@@ -18,7 +18,8 @@ const NODES: usize = 200;
 fn settled() -> Network {
     let mut config = usual();
     config.view.bytes_per_second *= 1000;
-    config.view.pass = seconds(2);
+    config.view.greetings_per_second *= 1000;
+    config.view.round = seconds(2);
     let mut network = build(NODES, config);
     network.run_for(seconds(30));
     network
@@ -101,16 +102,13 @@ fn each_rung_changes_the_path_in_its_own_way() {
 fn a_secure_query_is_told_of_no_regular_peer() {
     let mut network = settled();
     let mut regular_peers_named = |secure| {
-        let trusted: Vec<_> = (0..NODES).map(|host| trusted(&network, host)).collect();
-        let named = Rc::new(Cell::new(0));
-        let count = Rc::clone(&named);
+        let before: Vec<_> = (0..NODES).map(|host| trusted(&network, host)).collect();
+        let named = Rc::new(RefCell::new(Vec::new()));
+        let seen = Rc::clone(&named);
         network.set_tap(Some(Box::new(move |_, from, _, message| {
             if let Message::Membership(MembershipMessage::Found(found)) = message {
-                let others = found
-                    .contacts
-                    .iter()
-                    .filter(|peer| !trusted[from].contains(&peer.id()));
-                count.set(count.get() + others.count());
+                let peers = found.contacts.iter().map(|peer| (from, peer.id()));
+                seen.borrow_mut().extend(peers);
             }
         })));
         for host in 0..20 {
@@ -122,7 +120,11 @@ fn a_secure_query_is_told_of_no_regular_peer() {
             network.with(host, |node, env| node.query(env, key, options));
         }
         network.run_for(seconds(3));
-        named.get()
+        // A relay may have taken a peer into those tables while the queries ran.
+        let is_regular = |(from, peer): &(usize, Id)| {
+            !before[*from].contains(peer) && !trusted(&network, *from).contains(peer)
+        };
+        named.take().into_iter().filter(is_regular).count()
     };
     assert_eq!(regular_peers_named(true), 0);
     assert!(regular_peers_named(false) > 20);

@@ -7,3 +7,5 @@ mod one_way;
 mod registered;
 mod support;
 mod view;
+mod view_protocol_1;
+mod view_sources;

@@ -1,6 +1,7 @@
 //! Networks of whole overlays, and what the tests ask of them.
 
 use std::cell::RefCell;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -10,7 +11,8 @@ use orthant_overlay::{
 use orthant_routing::{Env, Id, Profile};
 use orthant_sim::{Population, Progress, Reach, Simulation};
 use orthant_wire::routed::{Forward, RoutedMessage};
-use orthant_wire::{Codec, Message};
+use orthant_wire::view::Card;
+use orthant_wire::{Codec, Message, ProfileBody};
 
 pub type Network = Simulation<Overlay>;
 
@@ -149,4 +151,30 @@ pub fn lone_relay(env: &mut Env, population: &Population, config: OverlayConfig)
     node.join(env, Vec::new());
     while node.poll_event().is_some() {}
     node
+}
+
+/// The profile of a relay that speaks protocol 2.
+pub fn profile_body() -> ProfileBody {
+    ProfileBody {
+        sequence: 1,
+        lifetime: 86_400,
+        protocols: 2..=2,
+        capacity: 0,
+        transports: Vec::new(),
+        extensions: Vec::new(),
+    }
+}
+
+/// A card with the key of `host`, at other addresses than its own.
+pub fn card_at(population: &Population, host: usize, addresses: Vec<SocketAddr>) -> Card {
+    let (network, identity) = (population.network(), population.identity(host));
+    Card {
+        contact: network.sign_contact(&identity, 1, addresses),
+        address: 0,
+        profile: network.sign_profile(&identity, &profile_body()).ok(),
+    }
+}
+
+pub fn card(population: &Population, host: usize) -> Card {
+    card_at(population, host, vec![population.address(host)])
 }

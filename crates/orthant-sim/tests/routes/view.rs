@@ -5,11 +5,12 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
+use orthant_node::{Stack, StackConfig};
 use orthant_overlay::Overlay;
-use orthant_routing::Env;
-use orthant_sim::{Population, Reach, Simulation};
-use orthant_wire::view::{Mention, Tag, ViewMessage};
-use orthant_wire::{Contact, FULL_DATAGRAM, Message, Peer, TunnelId};
+use orthant_routing::{Env, Profile};
+use orthant_sim::{Population, Progress, Reach, Setup, SimNode, Simulation};
+use orthant_wire::view::{Card, Greeting, ViewMessage};
+use orthant_wire::{FULL_DATAGRAM, Message, Peer};
 
 use crate::support::*;
 
@@ -17,7 +18,7 @@ fn view_len(network: &Network, host: usize) -> usize {
     network.node(host).unwrap().view().len()
 }
 
-fn wait_until_ready(network: &mut Network, host: usize, limit: Duration) {
+pub fn wait_until_ready<N: SimNode>(network: &mut Simulation<N>, host: usize, limit: Duration) {
     let start = network.now();
     while !network.node(host).unwrap().is_ready() {
         assert!(
@@ -49,7 +50,8 @@ fn views_of_several_pages_become_whole_within_their_budget() {
     let cells = Rc::new(Cell::new(0));
     let count = Rc::clone(&cells);
     network.set_tap(Some(Box::new(move |_, _, _, message| {
-        count.set(count.get() + usize::from(matches!(message, Message::View(_))))
+        let is_round = matches!(message, Message::View(_)) && !message.is_control();
+        count.set(count.get() + usize::from(is_round))
     })));
     network.run_for(seconds(300));
     assert!(cells.get() * FULL_DATAGRAM / 250 / 300 < 800);
@@ -115,139 +117,143 @@ fn a_view_keeps_to_its_capacity() {
     }
 }
 
-/// Has a client read, through a tunnel, a view that lists `listed` and then sends `sent`.
-fn read_through_tunnel(population: &Population, listed: &[Contact], sent: &[Contact]) -> usize {
-    let (mut env, tunnel) = (Env::seeded(1), Peer::Tunnel(TunnelId(1)));
-    let mut client = Overlay::new(&mut env, usual(), population.network().clone(), None);
-    client.refresh_view(&mut env, tunnel.clone());
-    let Some((_, Message::View(ViewMessage::List { from }))) = client.poll_message() else {
-        panic!()
-    };
-    serve(&mut client, &mut env, &tunnel, from, listed, sent);
-    client.view().len()
-}
-
-fn serve(
-    client: &mut Overlay,
-    env: &mut Env,
-    source: &Peer,
-    from: Tag,
-    listed: &[Contact],
-    sent: &[Contact],
-) {
-    let mention = |contact: &Contact| Mention {
-        tag: Tag::of(&contact.id()),
-        revision: 1,
-        age: 0,
-    };
-    let listing = ViewMessage::Listing {
-        from,
-        more: false,
-        mentions: listed.iter().map(mention).collect(),
-    };
-    client.handle_message(env, source, Message::View(listing));
-    for part in sent.chunks(8) {
-        let contacts = ViewMessage::Contacts {
-            last: false,
-            contacts: part.to_vec(),
-        };
-        client.handle_message(env, source, Message::View(contacts));
-    }
+/// Has `node` greeted by the relay of `card`, over a link with `address`.
+fn greet(node: &mut Overlay, env: &mut Env, card: &Card, address: SocketAddr) {
+    let from = Peer::Relay(card.contact.clone());
+    let greeting = ViewMessage::Greeting(Greeting {
+        step: 0,
+        holds: [0; 8],
+        profile: card.profile.clone(),
+    });
+    node.peer_located(&from, address);
+    node.handle_message(env, &from, Message::View(greeting));
 }
 
 #[test]
-fn forged_unasked_private_and_crowded_contacts_stay_out() {
-    let population = Population::new(20, 1);
-    let at = |host: usize, ip: [u8; 4]| {
-        population.network().sign_contact(
-            &population.identity(host),
-            1,
-            vec![SocketAddr::from((ip, 4000))],
-        )
-    };
-    let all: Vec<Contact> = (0..20)
-        .map(|host| population.contact(host).clone())
-        .collect();
-    assert_eq!(read_through_tunnel(&population, &all, &all), 20);
-    assert_eq!(read_through_tunnel(&population, &all[..5], &all), 5);
-    let forged: Vec<Contact> = all
-        .iter()
-        .map(|contact| Contact::new(contact.body().clone(), [1; 64]))
-        .collect();
-    assert_eq!(read_through_tunnel(&population, &all, &forged), 0);
-    let private: Vec<Contact> = (0..20)
-        .map(|host| at(host, [10, host as u8, 0, 1]))
-        .collect();
-    assert_eq!(read_through_tunnel(&population, &all, &private), 0);
-    let crowded: Vec<Contact> = (0..20)
-        .map(|host| at(host, [50, 1, host as u8, 1]))
-        .collect();
-    assert_eq!(read_through_tunnel(&population, &all, &crowded), 2);
-}
-
-/// Starts a client from two sources, of which the first answers in full before the second.
-fn start_from(population: &Population, capacity: usize, views: [&[Contact]; 2]) -> Overlay {
-    let (mut env, mut config) = (Env::seeded(1), usual());
-    config.view.capacity = capacity;
-    let mut client = Overlay::new(&mut env, config, population.network().clone(), None);
-    client.join(
-        &mut env,
-        vec![population.contact(0).clone(), population.contact(1).clone()],
-    );
-    let requests: Vec<_> = std::iter::from_fn(|| client.poll_message()).collect();
-    assert_eq!(requests.len(), 2);
-    for ((source, request), view) in requests.into_iter().zip(views) {
-        let Message::View(ViewMessage::List { from }) = request else {
-            panic!()
-        };
-        serve(&mut client, &mut env, &source, from, view, view);
-    }
-    client
-}
-
-#[test]
-fn the_first_source_to_answer_cannot_crowd_out_what_the_others_know() {
-    let population = Population::new(90, 1);
-    let honest: Vec<Contact> = (0..10)
-        .map(|host| population.contact(host).clone())
-        .collect();
-    let made_up: Vec<Contact> = (10..90)
-        .map(|host| {
-            population.network().sign_contact(
-                &population.identity(host),
-                1,
-                honest[host % 10].addresses().to_vec(),
-            )
-        })
-        .collect();
-    // First the prefixes of the honest relays would be full, and then the view itself.
-    for capacity in [1000, 20] {
-        let client = start_from(&population, capacity, [&made_up, &honest]);
-        assert!(
-            honest
-                .iter()
-                .all(|relay| client.view().get(&relay.id()).is_some()),
-            "{capacity}"
-        );
-    }
-}
-
-#[test]
-fn a_view_holds_eight_relays_of_one_prefix() {
+fn a_view_holds_the_same_eight_relays_of_one_prefix_whoever_comes_first() {
     let population = Population::new(21, 1);
+    let [early, late] = [false, true].map(|is_reversed| {
+        let mut env = Env::seeded(1);
+        let mut node = lone_relay(&mut env, &population, usual());
+        for host in (1..21).map(|host| if is_reversed { 21 - host } else { host }) {
+            let address = SocketAddr::from(([50, 1, host as u8, 1], 4000));
+            let card = card_at(&population, host, vec![address]);
+            greet(&mut node, &mut env, &card, address);
+        }
+        node.view().iter().cloned().collect::<Vec<_>>()
+    });
+    assert_eq!(early.len(), 1 + 8);
+    assert_eq!(early, late);
+}
+
+#[test]
+fn many_keys_are_drawn_as_one_prefix_whatever_other_address_they_claim() {
+    let population = Population::new(17, 1);
     let mut env = Env::seeded(1);
     let mut node = lone_relay(&mut env, &population, usual());
-    for host in 1..21 {
-        let address = SocketAddr::from(([50, 1, host as u8, 1], 4000));
-        let contact =
-            population
-                .network()
-                .sign_contact(&population.identity(host), 1, vec![address]);
-        node.handle_message(
-            &mut env,
-            &Peer::Relay(contact),
-            Message::View(ViewMessage::Hello),
-        );
+    for host in 1..9 {
+        let card = card(&population, host);
+        greet(&mut node, &mut env, &card, population.address(host));
     }
-    assert_eq!(node.view().len(), 1 + 8);
+    for host in 9..17 {
+        let real = SocketAddr::from(([50, 1, 0, 1], 4000 + host as u16));
+        let card = card_at(&population, host, vec![population.address(host), real]);
+        greet(&mut node, &mut env, &card, real);
+    }
+    assert_eq!(node.view().len(), 17);
+    let draws = (0..5000).filter_map(|_| node.view().sample(&mut env.rng));
+    let crowded = draws.filter(|relay| relay.addresses().len() == 2).count();
+    assert!((420..580).contains(&crowded), "{crowded}");
+}
+
+#[test]
+fn a_greeting_from_an_address_outside_the_contact_proves_nothing() {
+    let population = Population::new(3, 1);
+    let mut env = Env::seeded(1);
+    let mut node = lone_relay(&mut env, &population, usual());
+    greet(
+        &mut node,
+        &mut env,
+        &card(&population, 1),
+        population.address(2),
+    );
+    assert_eq!(node.view().len(), 1);
+}
+
+#[test]
+fn a_relay_lists_no_stored_relay_that_has_not_answered_it() {
+    let mut network = build(6, usual());
+    let stored = network.node(1).unwrap().save_view();
+    network.keep_only(&[false; 6]);
+    network.start(1, Reach::Public, relay(usual()));
+    network.with(1, |node, env| {
+        node.restore_view(env, &stored).unwrap();
+        node.join(env, Vec::new());
+    });
+    let client = start_client(&mut network, &[1]);
+    wait_until_ready(&mut network, client, seconds(2));
+    assert!((0..6).all(|it| {
+        network
+            .node(1)
+            .unwrap()
+            .view()
+            .get(&id(&network, it))
+            .is_some()
+    }));
+    assert_eq!(view_len(&network, client), 1);
+}
+
+#[test]
+fn a_client_refreshes_through_its_guard_alone_and_dead_sources_do_not_wear_it_out() {
+    let stack = |is_relay: bool| {
+        move |env: &mut Env, population: &Population, host| {
+            let own = population.relay(host).filter(|_| is_relay);
+            let config = StackConfig::for_profile(Profile::Default);
+            Stack::new(env, config, population.network(), own)
+        }
+    };
+    let mut network = Simulation::build(
+        Population::new(30, 1),
+        &mut Progress::default(),
+        stack(true),
+    );
+    let (client, founder) = (network.add_host(), network.population().contact(0).clone());
+    network.start(client, Reach::BehindNat, stack(false));
+    network.with(client, |node, env| node.join(env, vec![founder]));
+    network.run_for(seconds(130));
+    let node = network.node(client).unwrap();
+    let (sources, guards) = (
+        node.overlay.view_sources().to_vec(),
+        node.onion.all_guards(),
+    );
+    assert!(node.overlay.is_view_confirmed() && sources.len() == 7);
+
+    let guard = network.host_of(&guards[0].id()).unwrap();
+    for dead in sources.iter().filter(|it| !guards.contains(it)).take(2) {
+        network.kill(network.host_of(&dead.id()).unwrap());
+    }
+    network.set_tap(Some(Box::new(move |_, from, to, _| {
+        assert!(from != client || to == guard)
+    })));
+    let newcomer = network.add_host();
+    network.start_relay(newcomer, stack(true));
+    network.run_for(seconds(1800));
+    let node = network.node(client).unwrap();
+    assert_eq!(node.overlay.view().len(), 30 - 2 + 1);
+    assert_eq!(node.overlay.view_sources(), sources);
+    assert_eq!(node.onion.guards(), guards);
+}
+
+#[test]
+fn views_follow_relays_in_time_and_a_restart_is_cheap() {
+    let setup = Setup {
+        nodes: 40,
+        seed: 1,
+        profile: Profile::Default,
+    };
+    let report = orthant_sim::view::run(setup, 0, &mut Progress::default()).unwrap();
+    let number = |field| report.rows[0].number(field);
+    assert!(number("minutes") <= 30.0, "{report}");
+    assert!(number("upkeep_bytes_per_second") <= 5000.0, "{report}");
+    assert!(number("restart_bytes") <= 120_000.0, "{report}");
 }

@@ -19,7 +19,7 @@ use crate::Host;
 /// What the nodes on a machine have written, if they were given its [`saved`](Self::saved).
 #[derive(Clone, Default)]
 pub struct Disk {
-    /// Guards and peers.
+    /// Guards, peers and the view.
     pub saved: Saved,
     /// The rows of a durable store.
     pub records: BTreeMap<Vec<u8>, Vec<u8>>,
@@ -27,9 +27,14 @@ pub struct Disk {
 
 impl Disk {
     pub(super) fn save(&mut self, node: &Node) {
-        let Saved { guards, peers } = node.saved();
+        let Saved {
+            guards,
+            peers,
+            view,
+        } = node.saved();
         self.saved.guards = guards.or(self.saved.guards.take());
         self.saved.peers = peers.or(self.saved.peers.take());
+        self.saved.view = view.or(self.saved.view.take());
     }
 
     pub(super) fn write_records(&mut self, node: &mut Node, env: &mut Env) {

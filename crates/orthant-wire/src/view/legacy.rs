@@ -1,32 +1,18 @@
-//! The exchange of relay views: ask for a page of short mentions, then for the contacts that are missing.
+//! Protocol 1's exchange of views, which only floor 1 needs: ask for a page of short mentions, then for the contacts that are missing.
 
-use orthant_routing::Id;
-
-use crate::{Codec, Contact, MAX_TUNNELLED, Reader, WireError, Writer};
+use super::Tag;
+use crate::{Codec, Contact, Reader, WireError, Writer};
 
 /// The most relays that one listing mentions or one fetch asks for.
 pub const PAGE: usize = 104;
 /// The most contacts in one message.
 pub const MAX_CONTACTS: usize = 8;
-/// The bytes that the contacts of one message may take, so that it fits a circuit.
-pub const CONTACTS_ROOM: usize = MAX_TUNNELLED - 4;
 
 const HELLO: u8 = 1;
 const LIST: u8 = 2;
 const LISTING: u8 = 3;
 const FETCH: u8 = 4;
 const CONTACTS: u8 = 5;
-
-/// The first 64 bits of a relay's ID.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Tag(pub u64);
-
-impl Tag {
-    /// The tag of `id`.
-    pub fn of(id: &Id) -> Self {
-        Self((id.to_u128() >> 64) as u64)
-    }
-}
 
 /// A relay, as a listing names it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,9 +25,9 @@ pub struct Mention {
     pub age: u16,
 }
 
-/// The exchange of relay views.
+/// A view message of protocol 1.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum ViewMessage {
+pub enum LegacyMessage {
     /// A new relay asks to be added to the receiver's view. Its contact came with the link's handshake.
     Hello,
     /// Asks for a listing.
@@ -72,8 +58,12 @@ pub enum ViewMessage {
     },
 }
 
-impl Codec for ViewMessage {
-    fn write(&self, writer: &mut Writer) {
+impl LegacyMessage {
+    pub(super) fn is_request(&self) -> bool {
+        !matches!(self, Self::Listing { .. } | Self::Contacts { .. })
+    }
+
+    pub(super) fn write<'w>(&self, writer: &'w mut Writer) -> &'w mut Writer {
         match self {
             Self::Hello => writer.u8(HELLO),
             Self::List { from } => writer.u8(LIST).value(from),
@@ -84,11 +74,11 @@ impl Codec for ViewMessage {
             } => writer.u8(LISTING).value(from).bool(*more).list(mentions),
             Self::Fetch { tags } => writer.u8(FETCH).list(tags),
             Self::Contacts { last, contacts } => writer.u8(CONTACTS).bool(*last).list(contacts),
-        };
+        }
     }
 
-    fn read(reader: &mut Reader<'_>) -> Result<Self, WireError> {
-        Ok(match reader.u8("kind")? {
+    pub(super) fn read(kind: u8, reader: &mut Reader<'_>) -> Result<Self, WireError> {
+        Ok(match kind {
             HELLO => Self::Hello,
             LIST => Self::List {
                 from: Tag::read(reader)?,
@@ -137,7 +127,8 @@ impl Codec for Mention {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Message;
+    use crate::view::ViewMessage;
+    use crate::{MAX_TUNNELLED, Message};
 
     #[test]
     fn full_pages_fit_a_circuit_and_read_back() {
@@ -150,16 +141,16 @@ mod tests {
             PAGE
         ];
         for message in [
-            ViewMessage::Listing {
+            LegacyMessage::Listing {
                 from: Tag(4),
                 more: true,
                 mentions,
             },
-            ViewMessage::Fetch {
+            LegacyMessage::Fetch {
                 tags: vec![Tag(5); PAGE],
             },
         ] {
-            let message = Message::View(message);
+            let message = Message::View(ViewMessage::Legacy(message));
             assert!(message.encode().len() <= MAX_TUNNELLED);
             assert_eq!(Message::decode(&message.encode()), Ok(message));
         }
@@ -167,11 +158,11 @@ mod tests {
 
     #[test]
     fn a_longer_page_is_refused() {
-        let fetch = ViewMessage::Fetch {
+        let fetch = LegacyMessage::Fetch {
             tags: vec![Tag(5); PAGE + 1],
         };
         assert_eq!(
-            ViewMessage::decode(&fetch.encode()),
+            ViewMessage::decode(&ViewMessage::Legacy(fetch).encode()),
             Err(WireError::TooLong {
                 field: "tags",
                 cap: PAGE

@@ -9,12 +9,15 @@ use orthant_routing::Env;
 use orthant_wire::circuit::{
     BODY_LEN, Cell, CircuitMessage, Command, Descriptor, EncodedCell, HEADER_LEN, MAX_GATEWAYS,
 };
-use orthant_wire::datagram::{Frame, HandshakePacket, Introduction, Observed, TransportHeader};
+use orthant_wire::datagram::{
+    Frame, HandshakePacket, HybridPacket, Introduction, Observed, SignedIntroduction,
+    TransportHeader,
+};
 use orthant_wire::membership::{Digest, pack_contacts};
 use orthant_wire::store::{Envelope, Header, Query, Reply, Request};
 use orthant_wire::{
-    Codec, Contact, FULL_DATAGRAM, MAX_CONTACT, MAX_MESSAGE, MAX_SMALL_MESSAGE, Message, Writer,
-    is_dialable, session,
+    Codec, Contact, FULL_DATAGRAM, MAX_CONTACT, MAX_MESSAGE, MAX_SMALL_MESSAGE, Message,
+    RelayProfile, Writer, is_dialable, session,
 };
 
 use crate::draw::Draw;
@@ -53,7 +56,7 @@ type Parser = (
     fn(&mut Draw<'_>) -> Vec<u8>,
 );
 
-const PARSERS: [Parser; 17] = [
+const PARSERS: [Parser; 20] = [
     ("message", message, |draw| draw.message().encode()),
     ("handshake", accepts::<HandshakePacket>, |draw| {
         draw.handshake_packet().encode()
@@ -100,6 +103,17 @@ const PARSERS: [Parser; 17] = [
     }),
     ("report", accepts::<session::Report>, |draw| {
         draw.report().encode()
+    }),
+    ("hybrid", accepts::<HybridPacket>, |draw| {
+        draw.hybrid_packet().encode()
+    }),
+    (
+        "signed introduction",
+        accepts::<SignedIntroduction>,
+        |draw| draw.signed_introduction().encode(),
+    ),
+    ("profile", accepts::<RelayProfile>, |draw| {
+        draw.profile().encode()
     }),
 ];
 

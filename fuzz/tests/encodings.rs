@@ -56,6 +56,8 @@ fn messages_have_one_encoding() {
 #[test]
 fn handshakes_have_one_encoding() {
     has_one_encoding(|draw| draw.handshake_packet());
+    has_one_encoding(|draw| draw.hybrid_packet());
+    has_one_encoding(|draw| draw.signed_introduction());
     has_one_encoding(|draw| Introduction(draw.maybe(Draw::contact)));
     has_one_encoding(|draw| Observed(draw.address()));
 }

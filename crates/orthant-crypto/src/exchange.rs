@@ -1,9 +1,16 @@
 //! X25519.
 
+use curve25519_dalek::MontgomeryPoint;
 use orthant_routing::Random;
 use x25519_dalek::{PublicKey, StaticSecret};
 
 use crate::{Rejected, Secret};
+
+/// Whether every exchange with this public key fails: eight times the point is the identity.
+pub fn is_low_order(public: &[u8; 32]) -> bool {
+    let eight = [true, false, false, false];
+    MontgomeryPoint(*public).mul_bits_be(eight.into_iter()).0 == [0; 32]
+}
 
 /// An X25519 secret and its public key, erased when dropped.
 pub struct ExchangeSecret {

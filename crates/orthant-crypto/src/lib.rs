@@ -7,7 +7,9 @@
 mod aead;
 mod blinding;
 mod exchange;
+mod hybrid;
 mod identity;
+mod kem;
 mod network;
 mod noise;
 mod replay;
@@ -17,10 +19,12 @@ mod tests;
 
 pub use aead::{CellKey, SEAL_OVERHEAD, TAG_LEN, open, seal};
 pub use blinding::BlindedIdentity;
-pub use exchange::ExchangeSecret;
+pub use exchange::{ExchangeSecret, is_low_order};
+pub use hybrid::{HybridInitiator, answer_offer};
 pub use identity::{Identity, PublicKey};
+pub use kem::KemSecret;
 pub use network::{MAX_PUZZLE_BITS, NetworkParams, key_id};
-pub use noise::{Handshake, HandshakeKeys, Pattern, TransportKeys};
+pub use noise::{Handshake, HandshakeKeys, Pattern, TransportKeys, is_marked};
 pub use replay::ReplayWindow;
 pub use secret::{Secret, hash, same_bytes};
 

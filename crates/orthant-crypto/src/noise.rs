@@ -9,13 +9,25 @@ use crate::{CellKey, ExchangeSecret, Rejected, Secret, TAG_LEN};
 
 /// The most that a handshake message adds to its payload: two keys and two tags.
 const MAX_OVERHEAD: usize = 2 * (32 + TAG_LEN);
+const KEYS_FIT: &str = "callers bring the keys that their pattern needs";
+/// The top bit of an X25519 public key. The exchange ignores it, but Noise's transcript covers it.
+const MARK: u8 = 0x80;
+
+/// Whether a first message came from [`Handshake::marked_initiator`].
+pub fn is_marked(message: &[u8; 48]) -> bool {
+    message[31] & MARK != 0
+}
 
 /// The handshakes in use, all over `25519_AESGCM_BLAKE2s`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pattern {
-    /// Links: the responder is known, the initiator hidden, and both hold the pre-shared key.
+    /// Links: the responder is known, and the initiator hidden. ML-KEM gives the pre-shared key.
+    XkPsk2,
+    /// Circuit hops: no static keys, since the responder signs. ML-KEM gives the pre-shared key.
+    NnPsk2,
+    /// Links of protocol 1, with the network's pre-shared key.
     XkPsk3,
-    /// Circuit hops and session envelopes: a known responder and an anonymous initiator.
+    /// Session envelopes, and hops of protocol 1: a known responder and an anonymous initiator.
     Nk,
     /// Envelopes to whoever is nearest a key: the responder says who it is.
     Nx,
@@ -24,6 +36,8 @@ pub enum Pattern {
 impl Pattern {
     fn name(self) -> &'static str {
         match self {
+            Self::XkPsk2 => "Noise_XKpsk2_25519_AESGCM_BLAKE2s",
+            Self::NnPsk2 => "Noise_NNpsk2_25519_AESGCM_BLAKE2s",
             Self::XkPsk3 => "Noise_XKpsk3_25519_AESGCM_BLAKE2s",
             Self::Nk => "Noise_NK_25519_AESGCM_BLAKE2s",
             Self::Nx => "Noise_NX_25519_AESGCM_BLAKE2s",
@@ -40,8 +54,14 @@ pub struct HandshakeKeys<'a> {
     pub local: Option<&'a ExchangeSecret>,
     /// Their static key.
     pub remote: Option<&'a [u8; 32]>,
-    /// The pre-shared key of [`Pattern::XkPsk3`]; all zeros if absent.
+    /// The network's pre-shared key, for a link; all zeros if absent.
     pub psk: Option<&'a Secret>,
+}
+
+impl HandshakeKeys<'_> {
+    pub(crate) fn psk_bytes(&self) -> &[u8; 32] {
+        self.psk.map_or(&[0; 32], Secret::expose)
+    }
 }
 
 /// The two keys that a finished handshake leaves.
@@ -58,25 +78,26 @@ pub struct Handshake(Box<snow::HandshakeState>);
 impl Handshake {
     /// The side that writes first.
     pub fn initiator(rng: &mut Random, pattern: Pattern, keys: HandshakeKeys<'_>) -> Self {
-        Self::build(rng, pattern, keys, true)
-            .expect("callers bring the keys that their pattern needs")
+        Self::build(Resolver::new(rng, 0), pattern, keys, true).expect(KEYS_FIT)
+    }
+
+    /// The same, with a mark in its first message. A responder that does not look for the mark is
+    /// not affected by it, and the message fails to read if anyone removes it.
+    pub fn marked_initiator(rng: &mut Random, pattern: Pattern, keys: HandshakeKeys<'_>) -> Self {
+        Self::build(Resolver::new(rng, MARK), pattern, keys, true).expect(KEYS_FIT)
     }
 
     /// The side that reads first.
     pub fn responder(rng: &mut Random, pattern: Pattern, keys: HandshakeKeys<'_>) -> Self {
-        Self::build(rng, pattern, keys, false)
-            .expect("callers bring the keys that their pattern needs")
+        Self::build(Resolver::new(rng, 0), pattern, keys, false).expect(KEYS_FIT)
     }
 
     fn build(
-        rng: &mut Random,
+        resolver: Box<Resolver>,
         pattern: Pattern,
         keys: HandshakeKeys<'_>,
         initiator: bool,
     ) -> Result<Self, snow::Error> {
-        let resolver = Box::new(Resolver {
-            ephemeral: Secret::random(rng),
-        });
         let mut builder = snow::Builder::with_resolver(pattern.name().parse()?, resolver)
             .prologue(keys.prologue)?;
         if let Some(local) = keys.local {
@@ -86,7 +107,7 @@ impl Handshake {
             builder = builder.remote_public_key(remote)?;
         }
         if pattern == Pattern::XkPsk3 {
-            builder = builder.psk(3, keys.psk.map_or(&[0; 32], Secret::expose))?;
+            builder = builder.psk(3, keys.psk_bytes())?;
         }
         let state = if initiator {
             builder.build_initiator()
@@ -118,6 +139,23 @@ impl Handshake {
         Ok(payload)
     }
 
+    /// Lends `psk` to the step that handles the second message. `snow` would never erase its copy.
+    pub(crate) fn with_psk2(
+        &mut self,
+        psk: &Secret,
+        step: impl FnOnce(&mut Self) -> Result<Vec<u8>, Rejected>,
+    ) -> Result<Vec<u8>, Rejected> {
+        self.0.set_psk(2, psk.expose()).map_err(|_| Rejected)?;
+        let outcome = step(self);
+        self.0.set_psk(2, &[0; 32]).map_err(|_| Rejected)?;
+        outcome
+    }
+
+    /// Noise's hash of the handshake so far.
+    pub fn transcript(&self) -> &[u8] {
+        self.0.get_handshake_hash()
+    }
+
     /// Their static key, once known.
     pub fn remote_static(&self) -> Option<[u8; 32]> {
         self.0.get_remote_static()?.try_into().ok()
@@ -142,6 +180,15 @@ impl Handshake {
 /// Gives `snow` keys that are erased, an X25519 that refuses low-order points, and our randomness.
 struct Resolver {
     ephemeral: Secret,
+    /// Bits to set in the last byte of the ephemeral public key.
+    mark: u8,
+}
+
+impl Resolver {
+    fn new(rng: &mut Random, mark: u8) -> Box<Self> {
+        let ephemeral = Secret::random(rng);
+        Box::new(Self { ephemeral, mark })
+    }
 }
 
 impl CryptoResolver for Resolver {
@@ -150,7 +197,11 @@ impl CryptoResolver for Resolver {
     }
 
     fn resolve_dh(&self, _: &DHChoice) -> Option<Box<dyn Dh>> {
-        Some(Box::new(X25519(None)))
+        Some(Box::new(X25519 {
+            secret: None,
+            public: [0; 32],
+            mark: self.mark,
+        }))
     }
 
     fn resolve_hash(&self, choice: &HashChoice) -> Option<Box<dyn Hash>> {
@@ -173,7 +224,11 @@ impl snow::types::Random for Ephemeral {
     }
 }
 
-struct X25519(Option<ExchangeSecret>);
+struct X25519 {
+    secret: Option<ExchangeSecret>,
+    public: [u8; 32],
+    mark: u8,
+}
 
 impl Dh for X25519 {
     fn name(&self) -> &'static str {
@@ -189,30 +244,32 @@ impl Dh for X25519 {
     }
 
     fn set(&mut self, secret: &[u8]) {
-        self.0 = secret
+        self.secret = secret
             .try_into()
             .ok()
             .map(|bytes| ExchangeSecret::new(&Secret::new(bytes)));
+        self.public = self.secret.as_ref().map_or([0; 32], |key| *key.public());
     }
 
     fn generate(&mut self, rng: &mut dyn snow::types::Random) -> Result<(), snow::Error> {
         let mut secret = zeroize::Zeroizing::new([0; 32]);
         rng.try_fill_bytes(secret.as_mut())?;
         self.set(secret.as_ref());
+        self.public[31] |= self.mark;
         Ok(())
     }
 
     fn pubkey(&self) -> &[u8] {
-        self.0.as_ref().map_or(&[0; 32], |key| key.public())
+        &self.public
     }
 
     fn privkey(&self) -> &[u8] {
-        self.0.as_ref().map_or(&[0; 32], |key| key.expose())
+        self.secret.as_ref().map_or(&[0; 32], |key| key.expose())
     }
 
     fn dh(&self, theirs: &[u8], out: &mut [u8]) -> Result<(), snow::Error> {
         let (secret, theirs) = self
-            .0
+            .secret
             .as_ref()
             .zip(theirs.first_chunk())
             .ok_or(snow::Error::Dh)?;

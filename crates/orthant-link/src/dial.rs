@@ -3,23 +3,33 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use orthant_crypto::{ExchangeSecret, Handshake, HandshakeKeys, Pattern};
+use orthant_crypto::{
+    ExchangeSecret, HandshakeKeys, HybridInitiator, KemSecret, Pattern, PublicKey, TransportKeys,
+    is_low_order,
+};
 use orthant_routing::{Env, Time};
 use orthant_wire::datagram::{
-    Cookie, HandshakePacket, Introduction, NoiseOpening, NoiseReply, Observed,
+    ANSWER_HALF, Cookie, Half, HandshakePacket, HybridPacket, Introduction, Observed,
+    SignedIntroduction,
 };
 use orthant_wire::{Codec, Contact, Peer};
 
+use crate::classical::Knock;
 use crate::key_set::KeySet;
 use crate::mac::{MacKey, Stamped, prologue};
+use crate::offers::BlindOffers;
 use crate::outbox::Outbox;
 use crate::reach::WANTS_COPY;
 use crate::table::Slot;
 use crate::{DropCause, LinkEvent, Links};
 
-/// The wait after each initiation, in milliseconds. After the last, the dial has failed.
+/// The protocol whose handshake this is.
+pub(crate) const PROTOCOL: u8 = 2;
+pub(crate) const INTRODUCTION_CONTEXT: &str = "orthant v2 introduction";
+
+/// The wait after each attempt, in milliseconds. After the last, the dial has failed.
 const WAITS: [u64; 8] = [200, 200, 300, 300, 1000, 1000, 1000, 1000];
-/// Unanswered initiations after which the peer is reported.
+/// Unanswered attempts after which the peer is reported. One that sent a cookie has one more.
 const ATTEMPTS_TO_REPORT: u8 = 4;
 /// A message that has waited this long when a dial fails is dropped. A younger one gets another dial.
 const MAX_WAIT: Duration = Duration::from_secs(4);
@@ -29,56 +39,104 @@ pub(crate) struct Target {
     address: SocketAddr,
     pub index: u32,
     cookie: Cookie,
-    /// Whether a cookie has already drawn an extra initiation in this attempt.
+    /// Whether a cookie has already drawn a repeat of this attempt.
     repeated: bool,
+    /// Whether the index has come back, so that the address wants our offers.
+    is_live: bool,
+    /// Half of an answer, and the responder's index in it.
+    half: Option<(u32, Half<ANSWER_HALF>)>,
+}
+
+/// Whom a dial calls, where, and since when.
+pub(crate) struct Call {
+    contact: Contact,
+    pub mac: MacKey,
+    pub targets: Vec<Target>,
+    started: Time,
 }
 
 pub(crate) struct Dial {
-    contact: Contact,
-    handshake: Handshake,
-    mac: MacKey,
-    noise: NoiseOpening,
-    pub targets: Vec<Target>,
+    pub call: Call,
+    hybrid: HybridInitiator,
+    pub knock: Knock,
     attempt: u8,
+    /// Whether the first attempt goes to IPv4 alone, so that relays agree on where they reach a peer.
+    prefers_ipv4: bool,
     wants_copy: bool,
-    /// Responses that came from the dialled port while a copy from another was awaited.
+    /// Whether half of an answer has come from a port that was not dialled.
+    saw_copy: bool,
+    /// Answers that came from the dialled port while a copy from another was awaited.
     pub copies_missed: u8,
-    started: Time,
     pub due: Time,
     /// Whether a message was queued since the peer was last reported.
     pub owes_report: bool,
 }
 
+/// What a handshake leaves its initiator.
+pub(crate) struct Concluded {
+    pub protocol: u8,
+    /// The target that answered.
+    pub position: usize,
+    pub remote_index: u32,
+    pub observed: Observed,
+    pub keys: TransportKeys,
+    /// The last datagram, still to be sent.
+    pub last: Vec<u8>,
+}
+
 impl Dial {
-    fn initiate(&self, now: Time, target: &Target, outbox: &mut Outbox) {
-        let Target {
-            address,
-            index,
-            cookie,
-            ..
-        } = *target;
-        let packet = HandshakePacket::Initiation {
-            sender: index,
-            attempt: self.attempt | if self.wants_copy { WANTS_COPY } else { 0 },
-            noise: self.noise,
+    /// Sends a knock, behind the offer if that is `blind` or wanted.
+    fn initiate(&self, now: Time, target: &Target, blind: bool, outbox: &mut Outbox) {
+        let (sender, cookie, mac) = (target.index, target.cookie, &self.call.mac);
+        let attempt = self.attempt | if self.wants_copy { WANTS_COPY } else { 0 };
+        if blind || target.is_live {
+            for half in Half::split(self.hybrid.offer()) {
+                let offer = HybridPacket::Offer {
+                    sender,
+                    attempt,
+                    cookie,
+                    half,
+                };
+                outbox.push(now, target.address, &mac.stamp(&offer));
+            }
+        }
+        let noise = self.knock.noise;
+        let knock = HandshakePacket::Initiation {
+            sender,
+            attempt,
+            noise,
             cookie,
         };
-        outbox.push(now, address, &self.mac.stamp(&packet));
+        outbox.push(now, target.address, &mac.stamp(&knock));
     }
 
     /// Makes the current attempt at every address, unless all attempts are spent.
-    fn attempt(&mut self, now: Time, outbox: &mut Outbox) -> bool {
+    fn attempt(&mut self, now: Time, outbox: &mut Outbox, blind_offers: &mut BlindOffers) -> bool {
         let Some(&wait) = WAITS.get(usize::from(self.attempt)) else {
             return false;
         };
         self.due = now + Duration::from_millis(wait);
-        self.targets
-            .iter_mut()
-            .for_each(|target| target.repeated = false);
-        self.targets
-            .iter()
-            .for_each(|target| self.initiate(now, target, outbox));
+        for target in &mut self.call.targets {
+            target.repeated = false;
+        }
+        for target in &self.call.targets {
+            if self.attempt > 0 || target.address.is_ipv4() || !self.prefers_ipv4 {
+                let blind = !target.is_live && blind_offers.take(now, target.address);
+                self.initiate(now, target, blind, outbox);
+            }
+        }
         true
+    }
+
+    /// Whether the peer has been silent for long enough to report it.
+    fn is_overdue(&self) -> bool {
+        let is_live = self.call.targets.iter().any(|target| target.is_live);
+        self.attempt >= ATTEMPTS_TO_REPORT + u8::from(is_live)
+    }
+
+    pub(crate) fn is_other_port(&self, from: SocketAddr) -> bool {
+        let mut targets = self.call.targets.iter();
+        targets.all(|target| target.address.port() != from.port())
     }
 }
 
@@ -94,6 +152,7 @@ impl Links {
                 .relay
                 .as_ref()
                 .is_none_or(|(_, own)| own.id() != contact.id())
+            && !is_low_order(&contact.body().link_key)
             && self.config.network.verify(contact)
     }
 
@@ -110,23 +169,23 @@ impl Links {
                 .throwaway
                 .get_or_insert_with(|| ExchangeSecret::random(&mut env.rng)),
         };
-        let prologue = &prologue(network, &contact.body().key);
         let keys = HandshakeKeys {
-            prologue,
+            prologue: &prologue(network, PROTOCOL, &contact.body().key),
             local: Some(local),
             remote: Some(remote),
             psk: network.psk(),
         };
-        let mut handshake = Handshake::initiator(&mut env.rng, Pattern::XkPsk3, keys);
-        // A link key of low order gives a dial with no targets, which fails like any other.
-        let noise = handshake
-            .write(&[])
-            .ok()
-            .and_then(|noise| NoiseOpening::try_from(noise).ok());
+        let hybrid =
+            HybridInitiator::new(&mut env.rng, Pattern::XkPsk2, keys, KemSecret::generate());
+        // Only a link key of low order fails here, and `can_dial` has refused those.
+        let (Ok(hybrid), Ok(knock)) = (hybrid, Knock::new(&mut env.rng, network, &contact, keys))
+        else {
+            return;
+        };
 
         let mut targets = Vec::new();
         for &address in contact.addresses() {
-            if noise.is_some() && self.config.families.reaches(address) {
+            if self.config.families.reaches(address) {
                 let index = self.fresh_index(env);
                 self.table.by_index.insert(index, slot);
                 targets.push(Target {
@@ -134,23 +193,30 @@ impl Links {
                     index,
                     cookie: Cookie::default(),
                     repeated: false,
+                    is_live: false,
+                    half: None,
                 });
             }
         }
+        let has_ipv4 = targets.iter().any(|target| target.address.is_ipv4());
         let mut dial = Box::new(Dial {
-            mac: MacKey::new(network, prologue, remote),
-            contact,
-            handshake,
-            noise: noise.unwrap_or([0; _]),
-            targets,
+            call: Call {
+                mac: MacKey::new(network, &contact.body().key, remote),
+                contact,
+                targets,
+                started: env.now,
+            },
+            hybrid,
+            knock,
             attempt: 0,
+            prefers_ipv4: has_ipv4 && self.listener.is_some(),
             wants_copy: self.is_unproven(),
+            saw_copy: false,
             copies_missed: 0,
-            started: env.now,
             due: env.now,
             owes_report: !self.table[slot].waiting.is_empty(),
         });
-        dial.attempt(env.now, &mut self.outbox);
+        dial.attempt(env.now, &mut self.outbox, &mut self.blind_offers);
         self.table[slot].dial = Some(dial);
         self.table.reschedule(slot);
     }
@@ -162,8 +228,8 @@ impl Links {
             return;
         };
         dial.attempt += 1;
-        let goes_on = dial.attempt(env.now, &mut self.outbox);
-        if dial.attempt >= ATTEMPTS_TO_REPORT && std::mem::take(&mut dial.owes_report) {
+        let goes_on = dial.attempt(env.now, &mut self.outbox, &mut self.blind_offers);
+        if dial.is_overdue() && std::mem::take(&mut dial.owes_report) {
             let peer = link.peer.clone();
             self.emit(LinkEvent::Unresponsive(peer));
         }
@@ -184,18 +250,14 @@ impl Links {
     }
 
     /// The link, and the target's position in its dial, that an authentic reply is for.
-    fn dial_for(&self, index: u32, stamped: &Stamped<'_>) -> Option<(Slot, usize)> {
+    pub(crate) fn dial_for(&self, index: u32, stamped: &Stamped<'_>) -> Option<(Slot, usize)> {
         let slot = *self.table.by_index.get(&index)?;
-        let dial = self.table[slot]
-            .dial
-            .as_ref()
-            .filter(|dial| dial.mac.accepts(stamped))?;
-        Some((
-            slot,
-            dial.targets
-                .iter()
-                .position(|target| target.index == index)?,
-        ))
+        let call = &self.table[slot].dial.as_ref()?.call;
+        let position = call
+            .targets
+            .iter()
+            .position(|target| target.index == index)?;
+        call.mac.accepts(stamped).then_some((slot, position))
     }
 
     pub(crate) fn handle_cookie(
@@ -207,63 +269,110 @@ impl Links {
     ) -> Option<()> {
         let (slot, position) = self.dial_for(index, stamped)?;
         let dial = self.table[slot].dial.as_mut()?;
-        let target = &mut dial.targets[position];
+        let target = &mut dial.call.targets[position];
+        target.is_live = true;
         let is_new = std::mem::replace(&mut target.cookie, cookie) != cookie;
         if is_new && !std::mem::replace(&mut target.repeated, true) {
-            dial.initiate(now, &dial.targets[position], &mut self.outbox);
+            dial.initiate(now, &dial.call.targets[position], false, &mut self.outbox);
         }
         Some(())
     }
 
-    pub(crate) fn handle_response(
+    pub(crate) fn handle_answer(
         &mut self,
         env: &mut Env,
         from: SocketAddr,
         (local_index, remote_index): (u32, u32),
-        noise: &NoiseReply,
+        half: Half<ANSWER_HALF>,
         stamped: &Stamped<'_>,
     ) -> Option<()> {
         let (slot, position) = self.dial_for(local_index, stamped)?;
-        let targets = &self.table[slot].dial.as_ref()?.targets;
-        let is_copy = targets
-            .iter()
-            .all(|target| target.address.port() != from.port());
-        if !is_copy && self.waits_for_copy(env.now, slot) {
+        let dial = self.table[slot].dial.as_mut()?;
+        dial.saw_copy |= dial.is_other_port(from);
+        let (saw_copy, target) = (dial.saw_copy, &mut dial.call.targets[position]);
+        target.is_live = true;
+        let waiting = target
+            .half
+            .take()
+            .filter(|&(index, _)| index == remote_index);
+        let Some(answer) = waiting.as_ref().and_then(|(_, other)| half.join(other)) else {
+            target.half = Some((remote_index, half));
+            // A half that was here already counts as dropped.
+            return waiting.is_none().then_some(());
+        };
+        if !saw_copy && self.waits_for_copy(env.now, slot) {
             return Some(());
         }
-        let handshake = &mut self.table[slot].dial.as_mut()?.handshake;
-        let Observed(observed) = Observed::decode(&handshake.read(noise).ok()?).ok()?;
-        if is_copy && self.is_unproven() {
+        let dial = self.table[slot].dial.as_mut()?;
+        let responder = PublicKey(dial.call.contact.body().key);
+        let observed = Observed::decode(&dial.hybrid.read(&responder, &answer).ok()?).ok()?;
+
+        let introduction = self.introduce(slot, saw_copy);
+        let dial = *self.table.end_dial(slot)?;
+        let mut handshake = dial.hybrid.into_noise();
+        let signer = self
+            .config
+            .relay
+            .as_ref()
+            .filter(|_| introduction.0.is_some());
+        let signature = signer.map_or([0; 64], |(identity, _)| {
+            identity.sign(INTRODUCTION_CONTEXT, &[handshake.transcript()])
+        });
+        let payload = SignedIntroduction {
+            introduction,
+            signature,
+        };
+        let last = dial.call.mac.stamp(&HybridPacket::Confirm {
+            receiver: remote_index,
+            noise: handshake.write(&payload.encode()).ok()?.try_into().ok()?,
+        });
+        let keys = handshake.finish().ok()?;
+        let concluded = Concluded {
+            protocol: PROTOCOL,
+            position,
+            remote_index,
+            observed,
+            keys,
+            last,
+        };
+        self.establish(env, slot, dial.call, concluded);
+        Some(())
+    }
+
+    /// What we say of ourselves to a peer that has answered, perhaps with a copy from another port.
+    pub(crate) fn introduce(&mut self, slot: Slot, saw_copy: bool) -> Introduction {
+        if saw_copy && self.is_unproven() {
             self.announce();
         }
         self.table[slot].unannounced = self.is_unproven();
         let own = self.config.relay.as_ref().filter(|_| self.config.announce);
-        let introduction = Introduction(own.map(|(_, contact)| contact.clone()));
-        let handshake = &mut self.table[slot].dial.as_mut()?.handshake;
-        let noise = Box::new(
-            handshake
-                .write(&introduction.encode())
-                .ok()?
-                .try_into()
-                .ok()?,
-        );
+        Introduction(own.map(|(_, contact)| contact.clone()))
+    }
 
-        let dial = *self.table.end_dial(slot)?;
+    /// Gives the link the keys that its dial has made.
+    pub(crate) fn establish(
+        &mut self,
+        env: &mut Env,
+        slot: Slot,
+        call: Call,
+        concluded: Concluded,
+    ) {
+        for target in &call.targets {
+            self.blind_offers.answered(target.address);
+        }
+        let target = &call.targets[concluded.position];
         let mut key_set = KeySet::new(
             env.now,
-            &dial.handshake.finish().ok()?,
-            local_index,
-            remote_index,
+            &concluded.keys,
+            target.index,
+            concluded.remote_index,
         );
-        key_set.unconfirmed = Some(dial.mac.stamp(&HandshakePacket::Finish {
-            receiver: remote_index,
-            noise,
-        }));
+        key_set.unconfirmed = Some(concluded.last);
         let link = &mut self.table[slot];
         key_set.standby = link.message_key_set(env.now).is_some() && link.watchdog.misses() == 0;
-        link.watchdog.guess_round_trip(env.now.since(dial.started));
-        (link.peer, link.observed) = (Peer::Relay(dial.contact), Some(observed));
-        self.install(env, slot, key_set, dial.targets[position].address);
-        Some(())
+        link.watchdog.guess_round_trip(env.now.since(call.started));
+        (link.peer, link.observed) = (Peer::Relay(call.contact), Some(concluded.observed.0));
+        link.protocol = concluded.protocol;
+        self.install(env, slot, key_set, target.address);
     }
 }

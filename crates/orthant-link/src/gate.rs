@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use orthant_crypto::{Secret, same_bytes};
 use orthant_routing::{Env, Time, TokenBucket};
-use orthant_wire::datagram::{Cookie, MAC_LEN, NoiseOpening};
+use orthant_wire::datagram::{Cookie, MAC_LEN};
 use orthant_wire::{IpPrefix, Writer};
 
 /// Initiations remembered in each of two generations.
@@ -35,7 +35,7 @@ pub(crate) const UNPROVEN: Rate = Rate {
     per_second: 100,
     burst: 128,
 };
-/// Handshakes with a cookie, in all. With [`UNPROVEN`] they take about a fifth of a core.
+/// Handshakes with a cookie, in all. With [`UNPROVEN`] they take a fraction of a core.
 pub(crate) const PROVEN: Rate = Rate {
     per_second: 500,
     burst: 128,
@@ -99,40 +99,26 @@ impl Gate {
         true
     }
 
+    /// Judges a request for a handshake. Its cookie holds only for `subject`, which names the request.
     pub(crate) fn admit(
         &mut self,
         now: Time,
         from: SocketAddr,
-        noise: &NoiseOpening,
+        subject: &[u8],
         shown: &Cookie,
     ) -> Admission {
         if self.unproven.take(now, 1) {
             return Admission::Handshake;
         }
-        let host = self.host_bucket(from);
-        let period = now.since(Time::ZERO).as_secs() / COOKIE_PERIOD.as_secs();
-        let cookie = |period| {
-            self.secret.mac(
-                Writer::default()
-                    .u64(period)
-                    .value(&from)
-                    .bytes(noise)
-                    .as_bytes(),
-            )
-        };
-        let periods = [period, period.wrapping_sub(1)];
+        let periods = [period(now), period(now).wrapping_sub(1)];
         if *shown == Cookie::default()
             || !periods
                 .iter()
-                .any(|&period| same_bytes(&cookie(period), shown))
+                .any(|&period| same_bytes(&self.cookie(period, from, subject), shown))
         {
-            let allowed = self.cookies.take(now, host);
-            return if allowed {
-                Admission::AskCookie(cookie(period))
-            } else {
-                Admission::Refuse
-            };
+            return self.ask_cookie(now, from, subject);
         }
+        let host = self.host_bucket(from);
         // Narrowest first, so that one who is over its own limit spends nothing that is shared.
         let prefix = self.bucket(&IpPrefix::of(from.ip()).to_u64().to_be_bytes());
         let allowed = self.hosts.take(now, host)
@@ -143,6 +129,21 @@ impl Gate {
         } else {
             Admission::Refuse
         }
+    }
+
+    /// A cookie for `from`, unless that host has had its share.
+    pub(crate) fn ask_cookie(&mut self, now: Time, from: SocketAddr, subject: &[u8]) -> Admission {
+        if self.cookies.take(now, self.host_bucket(from)) {
+            Admission::AskCookie(self.cookie(period(now), from, subject))
+        } else {
+            Admission::Refuse
+        }
+    }
+
+    fn cookie(&self, period: u64, from: SocketAddr, subject: &[u8]) -> Cookie {
+        let mut input = Writer::default();
+        self.secret
+            .mac(input.u64(period).value(&from).bytes(subject).as_bytes())
     }
 
     /// A host is an IPv4 address or an IPv6 /64; in a private network, a socket.
@@ -162,6 +163,10 @@ impl Gate {
     fn bucket(&self, name: &[u8]) -> usize {
         usize::from(u16::from_be_bytes(self.secret.mac(name))) % BUCKETS
     }
+}
+
+fn period(now: Time) -> u64 {
+    now.since(Time::ZERO).as_secs() / COOKIE_PERIOD.as_secs()
 }
 
 /// A fixed array of buckets, allocated when load first calls for it.

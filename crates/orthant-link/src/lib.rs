@@ -9,7 +9,9 @@
 #![forbid(unsafe_code)]
 
 mod accept;
+mod admit;
 mod backlog;
+mod classical;
 mod config;
 mod dial;
 mod gate;
@@ -17,9 +19,11 @@ mod halves;
 mod key_set;
 mod link;
 mod links;
+mod listener;
 mod mac;
 mod meter;
 mod mtu;
+mod offers;
 mod outbox;
 mod reach;
 mod receive;

@@ -51,6 +51,8 @@ pub(crate) struct Link {
     pub unannounced: bool,
     /// Where datagrams go. Set by the first handshake.
     pub address: Option<SocketAddr>,
+    /// The protocol of the last handshake.
+    pub protocol: u8,
     /// Our own address, as the peer saw it when we last dialled.
     pub observed: Option<SocketAddr>,
     /// The prefix whose share this link counts against.
@@ -93,6 +95,7 @@ impl Link {
             throwaway: None,
             unannounced: false,
             address: None,
+            protocol: 0,
             observed: None,
             prefix: None,
             challenge: None,

@@ -8,9 +8,10 @@ use orthant_routing::{Env, Time};
 use orthant_wire::{Peer, PeerKey};
 use rand::RngExt;
 
-use crate::accept::Listener;
 use crate::backlog::Pool;
 use crate::halves::Halves;
+use crate::listener::Listener;
+use crate::offers::BlindOffers;
 use crate::outbox::Outbox;
 use crate::shaper::Shaper;
 use crate::table::Table;
@@ -40,6 +41,8 @@ pub struct LinkInfo {
     pub round_trip: Duration,
     /// Whether the line is too narrow for full datagrams.
     pub splits_cells: bool,
+    /// The protocol of the last handshake.
+    pub protocol: u8,
 }
 
 /// Encrypted, unreliable links to any number of peers over one UDP socket.
@@ -53,6 +56,8 @@ pub struct Links {
     pub(crate) waiting_pool: Pool,
     pub(crate) held_pool: Pool,
     pub(crate) halves: Halves,
+    pub(crate) blind_offers: BlindOffers,
+    pub(crate) outdated_relay_at: Option<Time>,
     pub(crate) bytes_in: u64,
     events: VecDeque<LinkEvent>,
 }
@@ -71,6 +76,8 @@ impl Links {
             waiting_pool: Pool::default(),
             held_pool: Pool::default(),
             halves: Halves::default(),
+            blind_offers: BlindOffers::default(),
+            outdated_relay_at: None,
             bytes_in: 0,
             events: VecDeque::new(),
             config,
@@ -85,6 +92,7 @@ impl Links {
             observed: link.observed,
             round_trip: link.watchdog.round_trip(),
             splits_cells: link.mtu.splits(),
+            protocol: link.protocol,
         })
     }
 
@@ -133,6 +141,7 @@ impl Links {
             bytes_in: self.bytes_in,
             bytes_out: self.outbox.bytes_out,
             drops: self.outbox.drops,
+            outdated_relay_at: self.outdated_relay_at,
         }
     }
 

@@ -4,11 +4,12 @@ use std::net::SocketAddr;
 
 use orthant_routing::Env;
 use orthant_wire::datagram::{
-    FRAME_HEADER, Frame, HALF_DATAGRAM, HandshakePacket, Pong, TransportHeader,
+    FRAME_HEADER, Frame, HALF_DATAGRAM, HandshakePacket, HybridPacket, Pong, TransportHeader,
 };
 use orthant_wire::{Codec, FULL_DATAGRAM, MAX_MESSAGE, Peer, SMALL_DATAGRAM};
 
 use crate::key_set::REKEY_AFTER;
+use crate::listener::{Caller, Request};
 use crate::mac::Stamped;
 use crate::mtu::Verdict;
 use crate::reach::CHECK_AGAIN_AFTER;
@@ -46,13 +47,38 @@ impl Links {
         datagram: &[u8],
     ) -> Result<(), DropCause> {
         let stamped = &Stamped::split(datagram).ok_or(DropCause::Invalid)?;
+        let request = |index, attempt, cookie| Request {
+            caller: Caller { from, index },
+            attempt,
+            cookie,
+        };
+        if let Ok(packet) = HybridPacket::decode(stamped.body) {
+            return match packet {
+                HybridPacket::Offer {
+                    sender,
+                    attempt,
+                    cookie,
+                    half,
+                } => self.handle_offer(env, request(sender, attempt, cookie), half, stamped),
+                HybridPacket::Answer {
+                    receiver,
+                    sender,
+                    half,
+                } => self
+                    .handle_answer(env, from, (receiver, sender), half, stamped)
+                    .ok_or(DropCause::Invalid),
+                HybridPacket::Confirm { receiver, noise } => {
+                    self.handle_confirm(env, from, (receiver, &noise), stamped)
+                }
+            };
+        }
         match HandshakePacket::decode(stamped.body).map_err(|_| DropCause::Invalid)? {
             HandshakePacket::Initiation {
                 sender,
                 attempt,
                 noise,
                 cookie,
-            } => self.handle_initiation(env, from, (sender, attempt, noise, cookie), stamped),
+            } => self.handle_initiation(env, request(sender, attempt, cookie), &noise, stamped),
             HandshakePacket::Finish { receiver, noise } => {
                 self.handle_finish(env, from, (receiver, &noise), stamped)
             }

@@ -1,5 +1,7 @@
 //! Counters for status reports.
 
+use orthant_routing::Time;
+
 /// Why a datagram or a message was dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DropCause {
@@ -19,9 +21,11 @@ pub enum DropCause {
     Bandwidth,
     /// A message was longer than a cell.
     TooLong,
+    /// A handshake was of a protocol below the network's floor.
+    BelowFloor,
 }
 
-const CAUSES: [(DropCause, &str); 8] = [
+const CAUSES: [(DropCause, &str); 9] = [
     (DropCause::Invalid, "invalid"),
     (DropCause::Replayed, "replayed"),
     (DropCause::HandshakeLimit, "handshake_limit"),
@@ -30,6 +34,7 @@ const CAUSES: [(DropCause, &str); 8] = [
     (DropCause::QueueFull, "queue_full"),
     (DropCause::Bandwidth, "bandwidth"),
     (DropCause::TooLong, "too_long"),
+    (DropCause::BelowFloor, "below_floor"),
 ];
 
 /// Drops, by cause.
@@ -68,4 +73,6 @@ pub struct LinkStats {
     pub bytes_out: u64,
     /// What was dropped.
     pub drops: Drops,
+    /// When a relay that we dialled last answered in a protocol below the floor.
+    pub outdated_relay_at: Option<Time>,
 }

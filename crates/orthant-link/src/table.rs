@@ -116,7 +116,7 @@ impl Table {
     /// Takes a link's dial away, and forgets its indices.
     pub(crate) fn end_dial(&mut self, slot: Slot) -> Option<Box<Dial>> {
         let dial = self[slot].dial.take()?;
-        for target in &dial.targets {
+        for target in &dial.call.targets {
             self.by_index.remove(&target.index);
         }
         Some(dial)

@@ -146,6 +146,14 @@ impl<'a> Reader<'a> {
         self.unread.len()
     }
 
+    /// Fails unless all that is unread is zeros.
+    pub fn finish_padded(self) -> Result<(), WireError> {
+        match self.unread.iter().fold(0, |any, byte| any | byte) {
+            0 => Ok(()),
+            _ => Err(WireError::Invalid { field: "padding" }),
+        }
+    }
+
     /// Fails unless everything was read.
     pub fn finish(self) -> Result<(), WireError> {
         match self.unread.len() {

@@ -1,6 +1,12 @@
-//! The datagrams of a link: four for the handshake, and one that carries sealed cells.
+//! The datagrams of a link: those of its handshakes, and one that carries sealed cells.
+
+mod hybrid;
 
 use std::net::{IpAddr, SocketAddr};
+
+pub use hybrid::{
+    ANSWER_HALF, Half, HybridPacket, NoiseConfirmation, OFFER_HALF, SignedIntroduction,
+};
 
 use crate::{Codec, Contact, MAX_CONTACT, MAX_MESSAGE, Reader, WireError, Writer};
 
@@ -10,7 +16,7 @@ const FINISH: u8 = 3;
 const COOKIE: u8 = 4;
 const TRANSPORT: u8 = 5;
 
-/// The length of the MAC that follows every [`HandshakePacket`].
+/// The length of the MAC that follows every [`HandshakePacket`] and [`HybridPacket`].
 pub const MAC_LEN: usize = 16;
 /// The first Noise message: an ephemeral key and the tag of an empty payload.
 pub type NoiseOpening = [u8; 32 + 16];
@@ -22,7 +28,8 @@ pub type NoiseClosing = [u8; 32 + 16 + INTRODUCTION_LEN + 16];
 pub type Cookie = [u8; 16];
 const INTRODUCTION_LEN: usize = 1 + MAX_CONTACT;
 
-/// A handshake datagram without its MAC. An index is a random name that its receiver chose.
+/// A handshake datagram of protocol 1, without its MAC. Protocol 2 keeps the initiation, as its knock,
+/// and the cookie. An index is a random name that its receiver chose.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum HandshakePacket {
     /// Opens a handshake.
@@ -151,13 +158,7 @@ impl Codec for Introduction {
     fn read(reader: &mut Reader<'_>) -> Result<Self, WireError> {
         let mut inner = Reader::new(reader.bytes(INTRODUCTION_LEN, "introduction")?);
         let contact = inner.option("introduction")?;
-        if inner
-            .rest(MAX_CONTACT, "padding")?
-            .iter()
-            .any(|&byte| byte != 0)
-        {
-            return Err(WireError::Invalid { field: "padding" });
-        }
+        inner.finish_padded()?;
         Ok(Self(contact))
     }
 }

@@ -41,3 +41,10 @@ pub const MAX_SMALL_MESSAGE: usize = SMALL_DATAGRAM - LINK_OVERHEAD;
 pub const MAX_TUNNELLED: usize = 1275;
 /// The longest routed payload: one QUIC datagram of 1,200 bytes in its envelope.
 pub const MAX_PAYLOAD: usize = 1221;
+/// The length of an ML-KEM-768 public key.
+pub const KEM_KEY_LEN: usize = 1184;
+/// The length of an ML-KEM-768 ciphertext.
+pub const KEM_CIPHERTEXT_LEN: usize = 1088;
+
+/// What opens a link or a hop in protocol 2: a Noise message whose payload is an ML-KEM key.
+pub type HybridOffer = [u8; 32 + KEM_KEY_LEN + 16];

@@ -1,7 +1,10 @@
 //! What links and session envelopes carry.
 
 use orthant_wire::MAX_PAYLOAD;
-use orthant_wire::datagram::{Frame, HALF_MESSAGE, HandshakePacket, Pong};
+use orthant_wire::datagram::{
+    Frame, HALF_MESSAGE, Half, HandshakePacket, HybridPacket, Introduction, Pong,
+    SignedIntroduction,
+};
 use orthant_wire::session::{COUNTER_LIMIT, Header, Hello, Kind, Report, Welcome};
 
 use super::Draw;
@@ -30,6 +33,43 @@ impl Draw<'_> {
                 receiver,
                 cookie: self.array(),
             },
+        }
+    }
+
+    /// A handshake datagram of protocol 2, without its MAC.
+    pub fn hybrid_packet(&mut self) -> HybridPacket {
+        let (receiver, sender) = (self.number() as u32, self.number() as u32);
+        match self.below(3) {
+            0 => HybridPacket::Offer {
+                sender,
+                attempt: self.byte(),
+                cookie: self.array(),
+                half: self.half(),
+            },
+            1 => HybridPacket::Answer {
+                receiver,
+                sender,
+                half: self.half(),
+            },
+            _ => HybridPacket::Confirm {
+                receiver,
+                noise: Box::new(self.array()),
+            },
+        }
+    }
+
+    fn half<const N: usize>(&mut self) -> Half<N> {
+        Half {
+            is_second: self.flag(),
+            bytes: Box::new(self.array()),
+        }
+    }
+
+    /// What an initiator says of itself in protocol 2.
+    pub fn signed_introduction(&mut self) -> SignedIntroduction {
+        SignedIntroduction {
+            introduction: Introduction(self.maybe(Self::contact)),
+            signature: self.array(),
         }
     }
 

@@ -1,6 +1,5 @@
 """A client's end of a link (link.md)."""
 
-import hmac
 import os
 import socket
 import time
@@ -9,13 +8,12 @@ from typing import Self
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-from noise.connection import Keypair, NoiseConnection
 
-from .codec import hash_parts, mac
 from .contact import Contact
-from .network import VERSION, Network
+from .handshake import Handshake, fresh_kem
+from .network import Network
 
-INITIATION, RESPONSE, FINISH, COOKIE, TRANSPORT = range(1, 6)
+TRANSPORT = 5
 MESSAGE, PING, PONG, CHALLENGE, PROOF, CLOSE = 1, 5, 6, 7, 8, 9
 SMALL, HALF, FULL = 64, 700, 1372
 OVERHEAD = 28
@@ -50,52 +48,6 @@ class Session:
         return cell[0], cell[3 : 3 + int.from_bytes(cell[1:3])]
 
 
-class Handshake:
-    """The initiator's side, with no socket."""
-
-    def __init__(
-        self, network: Network, key: bytes, link_key: bytes, index: bytes, static: bytes
-    ) -> None:
-        prologue = b"orthant link" + bytes([VERSION]) + network.id + key
-        self.index = index
-        self.mac_key = hash_parts("orthant v1 link mac", prologue, link_key, network.psk)
-        self.noise = NoiseConnection.from_name(b"Noise_XKpsk3_25519_AESGCM_BLAKE2s")
-        self.noise.set_as_initiator()
-        self.noise.set_prologue(prologue)
-        self.noise.set_psks(network.psk)
-        self.noise.set_keypair_from_private_bytes(Keypair.STATIC, static)
-        self.noise.set_keypair_from_public_bytes(Keypair.REMOTE_STATIC, link_key)
-        self.first_message = b""
-        self.cookie = bytes(16)
-
-    def initiation(self, attempt: int) -> bytes:
-        if not self.first_message:
-            self.noise.start_handshake()
-            self.first_message = bytes(self.noise.write_message())
-        header = bytes([INITIATION]) + self.index + bytes([attempt])
-        return self._with_mac(header + self.first_message + self.cookie)
-
-    def receive(self, datagram: bytes, hello: bytes = b"\0") -> tuple[bytes, Session] | None:
-        """Keeps a cookie, or turns a response into the finish and the session."""
-        if datagram[1:5] != self.index:
-            return None
-        if not hmac.compare_digest(datagram, self._with_mac(datagram[:-16])):
-            return None
-        if (datagram[0], len(datagram)) == (COOKIE, 37):
-            self.cookie = datagram[5:21]
-        if (datagram[0], len(datagram)) != (RESPONSE, 91):
-            return None
-        their_index = datagram[5:9]
-        self.noise.read_message(datagram[9:-16])
-        third = bytes(self.noise.write_message(hello.ljust(192, b"\0")))
-        split = self.noise.noise_protocol
-        session = Session(their_index, split.cipher_state_encrypt.k, split.cipher_state_decrypt.k)
-        return self._with_mac(bytes([FINISH]) + their_index + third), session
-
-    def _with_mac(self, datagram: bytes) -> bytes:
-        return datagram + mac(self.mac_key, datagram, 16)
-
-
 class Link:
     """A link to a relay's first address. Raises `OSError` if the relay does not answer."""
 
@@ -106,8 +58,9 @@ class Link:
         self.socket = socket.socket(family, socket.SOCK_DGRAM)
         try:
             self.socket.connect((str(address.ip), address.port))
-            handshake = Handshake(network, relay.key, relay.link_key, os.urandom(4), os.urandom(32))
-            self.finish, self.session = self._dial(handshake)
+            index, static = os.urandom(4), os.urandom(32)
+            handshake = Handshake(network, relay.key, relay.link_key, index, static, fresh_kem())
+            self.confirm, self.session = self._dial(handshake)
         except BaseException:
             self.socket.close()
             raise
@@ -124,7 +77,7 @@ class Link:
 
     def send(self, membership_message: bytes) -> None:
         if not self.session.seen:
-            self.socket.send(self.finish)
+            self.socket.send(self.confirm)
         fits = len(membership_message) <= SMALL - OVERHEAD
         self._send_frame(MESSAGE, membership_message, SMALL if fits else FULL)
 
@@ -147,10 +100,13 @@ class Link:
 
     def _dial(self, handshake: Handshake) -> tuple[bytes, Session]:
         for attempt, wait in enumerate(DIAL_WAITS):
-            self.socket.send(handshake.initiation(attempt))
+            wants_offer = attempt == 0 or any(handshake.cookie)
+            for datagram in handshake.offer(attempt) if wants_offer else [handshake.knock(attempt)]:
+                self.socket.send(datagram)
             for datagram in self._datagrams(wait):
-                if done := handshake.receive(datagram):
-                    return done
+                if handshake.receive(datagram):
+                    confirm = handshake.confirm()
+                    return confirm, Session(handshake.their_index, *handshake.hybrid.split())
         raise TimeoutError("the relay did not answer the handshake")
 
     def _send_frame(self, kind: int, body: bytes, size: int = SMALL) -> None:

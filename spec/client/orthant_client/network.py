@@ -12,6 +12,7 @@ from .codec import Invalid, hash_parts
 from .contact import Contact
 
 VERSION = 1
+PROTOCOL = 2
 PUBLIC_KEY_TEXT = "orthant v1 public key text"
 
 
@@ -43,6 +44,8 @@ class Network:
         fields = tomllib.loads(text)
         if fields.get("version") != VERSION:
             raise Invalid("the network file has another version")
+        if fields.pop("min_protocol", 1) > PROTOCOL:
+            raise Invalid("the network needs a later protocol")
         psk = fields.pop("pre_shared_key", None)
         if fields.keys() != {"version", "id", "private", "puzzle_bits", "contacts"}:
             raise Invalid("the network file has a missing or unknown key")

@@ -8,6 +8,8 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from nacl import bindings as sodium
 from noise.connection import Keypair, NoiseConnection
 
+from orthant_client.handshake import Kem
+
 unhex = bytes.fromhex
 
 
@@ -15,6 +17,12 @@ def load(name: str) -> dict[str, Any]:
     path = Path(__file__).parents[2] / "vectors" / f"{name}.json"
     vectors: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
     return vectors
+
+
+def recorded_kem(case: dict[str, Any]) -> Kem:
+    """`cryptography` cannot load an expanded ML-KEM key, so the shared secret is taken as given."""
+    secrets = {unhex(case["answer"])[:1088]: unhex(case["kem_shared_secret"])}
+    return Kem(unhex(case["kem_public_key"]), secrets.__getitem__)
 
 
 def encrypt(key: bytes, counter: int, associated: bytes, plaintext: bytes) -> bytes:

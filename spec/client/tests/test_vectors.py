@@ -1,15 +1,13 @@
-"""Works out identity.json, addresses.json and link.json from their pages."""
+"""Works out identity.json, profiles.json and addresses.json from their pages."""
 
 import hashlib
 
 import pytest
 from nacl import bindings as sodium
 from nacl.signing import SigningKey, VerifyKey
-from noise.connection import Keypair
 
 from orthant_client.codec import Invalid, Reader, hash_parts, mac
 from orthant_client.contact import Address, Contact
-from orthant_client.link import Handshake
 from orthant_client.network import PUBLIC_KEY_TEXT, Network, from_text, to_text
 from support import encrypt, load, unhex, unseal
 
@@ -86,29 +84,22 @@ def test_address_text() -> None:
         assert NETWORK.target(case["target"]).hex() == case["id"]
 
 
-def test_link() -> None:
-    vectors = load("link")
-    ours, theirs = vectors["initiator"], vectors["responder"]
-    network = Network(unhex(vectors["network_id"]), True, 0, unhex(vectors["psk"]))
-    static = hash_parts("orthant v1 link key", unhex(ours["identity_seed"]), b"")
-    key = bytes(SigningKey(unhex(theirs["identity_seed"])).verify_key)
-    index = ours["index"].to_bytes(4)
-    handshake = Handshake(network, key, unhex(theirs["link_key"]), index, static)
-    ephemeral = unhex(ours["ephemeral_secret"])
-    handshake.noise.set_keypair_from_private_bytes(Keypair.EPHEMERAL, ephemeral)
-
-    assert handshake.initiation(0).hex() == vectors["initiation"]
-    assert handshake.receive(unhex(vectors["cookie"])) is None
-    assert handshake.initiation(0).hex() == vectors["initiation_with_cookie"]
-    done = handshake.receive(unhex(vectors["response"]), b"\1" + unhex(ours["contact"]))
-    assert done is not None
-    finish, session = done
-    assert finish.hex() == vectors["finish"]
-
-    for case in vectors["initiator_to_responder"]:
-        frame, datagram = unhex(case["frame"]), unhex(case["datagram"])
-        assert session.seal(frame[0], frame[3:], len(datagram)) == datagram
-    for case in vectors["responder_to_initiator"]:
-        frame, datagram = unhex(case["frame"]), unhex(case["datagram"])
-        assert session.open(datagram) == (frame[0], frame[3:])
-        assert session.open(datagram) is None
+def test_profiles() -> None:
+    vectors = load("profiles")
+    key = VerifyKey(Contact.decode(unhex(vectors["contact"])).key)
+    cases: list[tuple[str, tuple[int, int], list[list[int]]]] = [
+        ("plain", (1, 2), [[], []]),
+        ("with_unknown_fields", (2, 3), [[200], [200, 201]]),
+    ]
+    for name, protocols, kinds in cases:
+        signed, signature = unhex(vectors[name])[:-64], unhex(vectors[name])[-64:]
+        key.verify(
+            hash_parts("orthant v2 profile", unhex(vectors["network_id"]), signed), signature
+        )
+        reader = Reader(signed)
+        assert [reader.integer(size) for size in (8, 4, 1, 1, 4)] == [7, 86400, *protocols, 1250]
+        for expected in kinds:
+            count = reader.between(0, 8)
+            fields = [(reader.integer(1), reader.take(reader.integer(2))) for _ in range(count)]
+            assert [kind for kind, _ in fields] == expected
+        reader.finish()

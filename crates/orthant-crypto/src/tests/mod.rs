@@ -2,6 +2,7 @@
 
 mod ciphers;
 mod handshakes;
+mod hybrid;
 mod keys;
 mod networks;
 mod profiles;

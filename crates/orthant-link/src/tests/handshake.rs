@@ -49,7 +49,7 @@ fn class_and_length_choose_the_datagram() {
 
 #[test]
 fn losing_any_handshake_datagram_loses_no_message() {
-    for (kind, losses) in [INITIATION, RESPONSE, FINISH]
+    for (kind, losses) in [INITIATION, OFFER, ANSWER, CONFIRM]
         .into_iter()
         .flat_map(|kind| [(kind, 1), (kind, 3)])
     {
@@ -77,7 +77,7 @@ fn a_slow_line_needs_one_handshake() {
     net.stream(0, &net.peer(1), 0..50, ms(100));
     net.run(secs(5));
     assert_eq!(net.numbers(1), Vec::from_iter(0..50));
-    assert_eq!((net.captured(FINISH).len(), net.events(0)), (1, vec![]));
+    assert_eq!((net.captured(CONFIRM).len(), net.events(0)), (1, vec![]));
 }
 
 #[test]
@@ -135,7 +135,23 @@ fn either_address_will_do_and_other_families_are_left_alone() {
 }
 
 #[test]
-fn forged_private_and_own_contacts_are_not_dialled() {
+fn a_relay_tries_ipv4_first_and_ipv6_soon_after() {
+    for (ipv4_works, reached) in [(true, address(0, 1)), (false, v6(1))] {
+        let mut net = Net::new(6);
+        net.relay_at(vec![v6(1), address(0, 1)], |_| {});
+        net.relay_at(vec![v6(2), address(1, 1)], |_| {});
+        net.lose(move |packet| packet.to.is_ipv4() && !ipv4_works);
+        net.send(1, 0, b"hello");
+        net.run(ms(200) + LATENCY * 3);
+        assert_eq!(
+            (net.info(1, &net.peer(0)).address, net.nodes[0].inbox.len()),
+            (reached, 1)
+        );
+    }
+}
+
+#[test]
+fn forged_weak_private_and_own_contacts_are_not_dialled() {
     let mut net = Net::pair(7);
     let mut moved = net.contact(1).body().clone();
     moved.addresses = vec![address(9, 9)];
@@ -143,7 +159,14 @@ fn forged_private_and_own_contacts_are_not_dialled() {
     let private = net
         .network
         .sign_contact(&identity, 1, vec![([127, 0, 0, 1], 7000).into()]);
+    let weak = ContactBody {
+        link_key: [0; 32],
+        addresses: vec![address(9, 9)],
+        ..private.body().clone()
+    };
+    let signature = identity.sign("orthant v1 contact", &[net.network.id(), &weak.encode()]);
     for contact in [
+        Contact::new(weak, signature),
         Contact::new(moved, *net.contact(1).signature()),
         private,
         net.contact(0),
@@ -152,7 +175,7 @@ fn forged_private_and_own_contacts_are_not_dialled() {
     }
     net.run(secs(10));
     assert!(net.capture().is_empty());
-    assert_eq!(net.drops(0, DropCause::Unreachable), 3);
+    assert_eq!(net.drops(0, DropCause::Unreachable), 4);
 }
 
 #[test]
@@ -191,11 +214,11 @@ fn a_finish_from_an_address_that_never_got_the_response_proves_nothing() {
     let mut net = Net::pair(9);
     let claimed = net.address(0);
     net.wire.hosts[0].addresses = vec![address(99, 1)];
-    net.lose(|packet| packet.payload[0] == FINISH);
+    net.lose(|packet| packet.payload[0] == CONFIRM);
     net.send(0, 1, b"hello");
     net.run(ms(10));
     assert!(
-        net.inject(1, claimed, &net.captured(FINISH)[0].payload)
+        net.inject(1, claimed, &net.captured(CONFIRM)[0].payload)
             .is_empty()
     );
     assert_eq!(net.links(1), 0);

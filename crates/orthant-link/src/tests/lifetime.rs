@@ -108,8 +108,8 @@ fn rekeying_loses_nothing_keeps_the_client_and_erases_old_keys() {
     let (mut net, client) = Net::client_and_relay(7);
     let mut finishes = 0;
     net.lose(move |packet| {
-        finishes += usize::from(packet.payload[0] == FINISH);
-        packet.payload[0] == FINISH && finishes % 2 == 1
+        finishes += usize::from(packet.payload[0] == CONFIRM);
+        packet.payload[0] == CONFIRM && finishes % 2 == 1
     });
     for number in 0..13_400 {
         net.send(0, 1, &numbered(number));
@@ -148,14 +148,14 @@ fn keys_are_replaced_by_count_in_either_direction_and_never_overused() {
     set_counter(&mut net, 1, REKEY_AFTER_CELLS - 5);
     net.stream(1, &client, 0..20, ms(100));
     assert_eq!(
-        (net.captured(FINISH).len(), net.numbers(0)),
+        (net.captured(CONFIRM).len(), net.numbers(0)),
         (1, Vec::from_iter(0..20))
     );
 
     set_counter(&mut net, 0, MAX_CELLS);
     net.stream(0, &net.peer(1), 0..20, ms(100));
     assert_eq!(
-        (net.captured(FINISH).len(), net.numbers(1)),
+        (net.captured(CONFIRM).len(), net.numbers(1)),
         (2, Vec::from_iter(0..20))
     );
     assert!(

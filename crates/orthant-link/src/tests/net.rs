@@ -17,9 +17,11 @@ pub const DATA: Class = Class::Lane(0);
 pub const LATENCY: Duration = Duration::from_millis(1);
 pub const INITIATION: u8 = 1;
 pub const RESPONSE: u8 = 2;
-pub const FINISH: u8 = 3;
 pub const COOKIE: u8 = 4;
 pub const TRANSPORT: u8 = 5;
+pub const OFFER: u8 = 6;
+pub const ANSWER: u8 = 7;
+pub const CONFIRM: u8 = 8;
 
 pub fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)

@@ -2,7 +2,7 @@
 
 use orthant_wire::Peer;
 
-use super::net::{INITIATION, Net, OTHER_PORT, RESPONSE, address, ms};
+use super::net::{ANSWER, INITIATION, Net, OFFER, OTHER_PORT, address, ms};
 use crate::LinkEvent;
 
 /// Node 0 is unproven; 1 and 2 are not.
@@ -18,12 +18,12 @@ fn net(seed: u64) -> Net {
 fn an_open_port_is_proved_within_the_first_handshake() {
     let mut net = net(1);
     // One proof is enough, so the second handshake has no copy.
-    for (peer, responses_so_far) in [(1, 2), (2, 3)] {
+    for (peer, halves_so_far) in [(1, 3), (2, 5)] {
         net.send(0, peer, b"hello");
         net.run(ms(100));
         assert_eq!(net.nodes[peer].inbox[0].0, net.peer(0));
         assert_eq!(net.captured(INITIATION).len(), peer);
-        assert_eq!(net.captured(RESPONSE).len(), responses_so_far);
+        assert_eq!(net.captured(ANSWER).len(), halves_so_far);
     }
 }
 
@@ -61,10 +61,13 @@ fn the_copy_goes_only_to_the_asker_and_stays_under_three_times_its_bytes() {
     net.lose(|_| true);
     net.send(0, 1, b"hello");
     net.run(ms(1));
-    let (initiation, source) = (net.captured(INITIATION).remove(0).payload, address(9, 9));
-    let replies = net.inject(1, source, &initiation);
-    assert_eq!(replies.len(), 2);
+    let (offer, source) = (net.captured(OFFER), address(9, 9));
+    let replies: Vec<_> = offer
+        .iter()
+        .flat_map(|half| net.inject(1, source, &half.payload))
+        .collect();
+    assert_eq!(replies.len(), 3);
     assert!(replies.iter().all(|reply| reply.to == source));
     let sent: usize = replies.iter().map(|reply| reply.payload.len()).sum();
-    assert!(sent <= 3 * initiation.len());
+    assert!(sent <= 3 * offer[0].payload.len());
 }

@@ -46,7 +46,7 @@ fn a_capture_holds_no_payload_id_or_key_and_two_sizes() {
         [SMALL_DATAGRAM, FULL_DATAGRAM].into()
     );
     assert_eq!(
-        sizes(&net.captured(FINISH)).len(),
+        sizes(&net.captured(CONFIRM)).len(),
         1,
         "a client's handshake looks like a relay's"
     );
@@ -115,8 +115,8 @@ fn altered_cut_and_replayed_datagrams_change_nothing_at_any_step() {
     }
     assert_eq!(
         (step, net.numbers(1)),
-        (6, vec![1]),
-        "three of the handshake, message, ping, pong"
+        (9, vec![1]),
+        "six of the handshake, message, ping, pong"
     );
 
     net.run(secs(60));
@@ -133,7 +133,7 @@ fn random_datagrams_change_nothing() {
     let mut net = Net::linked(3);
     let lengths = [0, 1, 9, 25, 37, 64, 86, 91, 277, 700, 1372, 1373, 9000];
     let mut junk = Vec::new();
-    for (kind, len) in (0..7)
+    for (kind, len) in (0..10)
         .flat_map(|kind| lengths.map(|len| (kind, len)))
         .cycle()
         .take(1000)

@@ -16,18 +16,18 @@ use crate::mac::{MacKey, prologue};
 use crate::reach::WANTS_COPY;
 
 const FILE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../spec/vectors/link.json");
-const INITIATOR_INDEX: u32 = 0x0102_0304;
-const RESPONDER_INDEX: u32 = 0x0a0b_0c0d;
+pub const INITIATOR_INDEX: u32 = 0x0102_0304;
+pub const RESPONDER_INDEX: u32 = 0x0a0b_0c0d;
 
-fn hex(bytes: &[u8]) -> String {
+pub fn hex(bytes: &[u8]) -> String {
     HEXLOWER.encode(bytes)
 }
 
-fn network() -> NetworkParams {
+pub fn network() -> NetworkParams {
     NetworkParams::new([0x11; 32], 0, true, Some(Secret::new([0x22; 32])))
 }
 
-fn identity(seed: u8) -> Identity {
+pub fn identity(seed: u8) -> Identity {
     Identity::from_seed(&Secret::new([seed; 32]))
 }
 
@@ -45,8 +45,8 @@ fn vectors() -> Value {
     let (network, source) = (network(), ([192, 0, 2, 1], 7000).into());
     let (caller, callee) = (identity(0x33).link_secret(), identity(0x44).link_secret());
     let contact = network.sign_contact(&identity(0x33), 1, vec![source]);
-    let prologue = &prologue(&network, &identity(0x44).public().0);
-    let mac = MacKey::new(&network, prologue, callee.public());
+    let prologue = &prologue(&network, 1, &identity(0x44).public().0);
+    let mac = MacKey::new(&network, &identity(0x44).public().0, callee.public());
     // A handshake's ephemeral key is the first that it draws.
     let ephemeral = |seed| hex(Secret::random(&mut Env::seeded(seed).rng).expose());
     let keys = HandshakeKeys {

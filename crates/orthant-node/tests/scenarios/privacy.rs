@@ -145,11 +145,7 @@ fn the_wire_shows_no_payload_id_key_or_address_and_two_sizes_after_handshakes() 
             of_kind.map(|datagram| datagram.payload.len()).collect()
         };
         assert_eq!(sizes(true), [SMALL_DATAGRAM, FULL_DATAGRAM].into());
-        assert_eq!(
-            sizes(false).len(),
-            3,
-            "an initiation, a response and a finish"
-        );
+        assert_eq!(sizes(false), [86, 700].into(), "a knock, and half a cell");
     });
 }
 

@@ -59,14 +59,7 @@ impl Command {
     pub fn from_body(body: &[u8; BODY_LEN]) -> Result<Self, WireError> {
         let mut reader = Reader::new(body);
         let command = Self::decode(reader.prefixed(BODY_LEN, "command")?)?;
-        if reader
-            .rest(BODY_LEN, "padding")?
-            .iter()
-            .fold(0, |any, byte| any | byte)
-            != 0
-        {
-            return Err(WireError::Invalid { field: "padding" });
-        }
+        reader.finish_padded()?;
         Ok(command)
     }
 }

@@ -4,9 +4,10 @@ use orthant_onion::PathError;
 use orthant_overlay::membership::{Membership, MembershipEvent};
 use orthant_routing::Time;
 
-use crate::Stack;
+use crate::{Error, ErrorKind, Stack};
 
 pub(crate) const UNREACHABLE: &str = "others cannot reach this relay at its advertised address; open or forward its UDP port, or set relay.advertise";
+const OUTDATED: &str = "a relay answers, but its protocol is below the network file's min_protocol; upgrade the relays, or get a file that names upgraded ones";
 
 /// A change in how a node is doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +37,8 @@ pub(crate) struct Health {
     pub(crate) condition: Condition,
     /// When a message last arrived from anyone.
     pub(crate) last_heard: Option<Time>,
+    /// When a relay last answered a dial in a protocol below the floor.
+    pub(crate) outdated_relay_at: Option<Time>,
     /// The changes that the driver has yet to be told of.
     pub(crate) changes: Vec<HealthChange>,
     announced_ready: bool,
@@ -99,11 +102,27 @@ impl Health {
         !alone && self.last_heard.is_none_or(|heard| heard <= since)
     }
 
+    /// Whether the latest that we heard was from a relay below the floor.
+    fn hears_only_outdated(&self) -> bool {
+        self.outdated_relay_at > self.last_heard
+    }
+
+    /// The error for a network from which no message comes.
+    pub(crate) fn silence(&self) -> Error {
+        match self.hears_only_outdated() {
+            true => Error::new(ErrorKind::NetworkUnreachable, OUTDATED),
+            false => Error::network_unreachable(),
+        }
+    }
+
     pub(crate) fn waiting_for(&self, stack: &Stack) -> Option<String> {
         let condition = self.condition;
         let reason = if condition.reachable == Some(false) {
             return Some(format!("a way in: {UNREACHABLE}"));
         } else if self.isolated || (!condition.joined && self.last_heard.is_none()) {
+            if self.hears_only_outdated() {
+                return Some(format!("an upgraded relay: {OUTDATED}"));
+            }
             "an answer from any relay of the network file, or any remembered peer"
         } else if (stack.overlay.membership()).is_some_and(|it| !it.is_ready()) {
             "its place among the relays"

@@ -7,7 +7,9 @@
 
 #![forbid(unsafe_code)]
 
+mod classical;
 pub mod descriptor;
+mod hop;
 mod host;
 mod lag;
 mod layer;
@@ -27,6 +29,7 @@ use orthant_routing::{Env, Id, Random, Time};
 use orthant_wire::circuit::{CircuitId, CircuitMessage, Command, EncodedCell, Gateway, MAX_HOPS};
 use orthant_wire::{Contact, Peer, RelayProfile, TunnelId, WireError};
 
+pub use crate::hop::HopOffer;
 use crate::host::Host;
 pub use crate::host::{GATEWAYS, HostId};
 pub use crate::lag::Lag;
@@ -53,7 +56,7 @@ pub trait Relays {
     fn get(&self, id: &Id) -> Option<Contact>;
     /// Every one.
     fn all(&self) -> Vec<Contact>;
-    /// The verified profile of the one with this ID. A relay of protocol 1 has none.
+    /// The verified profile of the one with this ID, if it has one.
     fn profile(&self, _id: &Id) -> Option<RelayProfile> {
         None
     }
@@ -87,11 +90,6 @@ impl Default for OnionConfig {
             ipv6: true,
         }
     }
-}
-
-/// What both ends of a hop's handshake must agree on.
-pub fn hop_prologue(network: &NetworkParams) -> Vec<u8> {
-    [b"orthant v1 hop", &network.id()[..]].concat()
 }
 
 /// One node's onion layer: its own circuits and services and, in a relay, others' circuits.

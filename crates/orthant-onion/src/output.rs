@@ -63,7 +63,9 @@ impl Output {
     pub(crate) fn send(&mut self, to: &Peer, message: CircuitMessage) {
         use CircuitMessage::*;
         let queue = match &message {
-            Create(id, _)
+            Offer(id, ..)
+            | Answer(id, _)
+            | Create(id, _)
             | Created(id, _)
             | Forward(id, _)
             | Backward(id, _)

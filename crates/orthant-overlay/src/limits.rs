@@ -74,7 +74,9 @@ impl MessageClass {
                 Self::OneWay
             }
             Message::Routed(_) => Self::Routed,
-            Message::Circuit(CircuitMessage::Create(..)) => Self::CircuitCreate,
+            Message::Circuit(CircuitMessage::Offer(..) | CircuitMessage::Create(..)) => {
+                Self::CircuitCreate
+            }
             Message::Circuit(_) => Self::Circuit,
         }
     }
@@ -282,18 +284,21 @@ mod tests {
 
     #[test]
     fn one_peer_cannot_ask_for_circuits_as_fast_as_it_may_send_cells() {
+        use orthant_wire::circuit::{CircuitId, HopNumber};
+
         let env = Env::seeded(1);
-        let mut limits = Limits::new(&env, LimitsConfig::default());
-        let create = CircuitMessage::Create(
-            orthant_wire::circuit::CircuitId(1),
-            std::array::from_fn(|_| 0),
-        );
-        let class = MessageClass::of(&Message::Circuit(create));
-        assert_eq!(admitted(&mut limits, &env, 0, class, 5000), 1000);
-        assert_eq!(
-            admitted(&mut limits, &env, 0, MessageClass::Circuit, 5000),
-            5000
-        );
+        for request in [
+            CircuitMessage::Offer(CircuitId(1), HopNumber::FIRST, Box::new([0; _])),
+            CircuitMessage::Create(CircuitId(1), [0; _]),
+        ] {
+            let mut limits = Limits::new(&env, LimitsConfig::default());
+            let class = MessageClass::of(&Message::Circuit(request));
+            assert_eq!(admitted(&mut limits, &env, 0, class, 5000), 1000);
+            assert_eq!(
+                admitted(&mut limits, &env, 0, MessageClass::Circuit, 5000),
+                5000
+            );
+        }
     }
 
     #[test]

@@ -26,7 +26,7 @@ pub use peer::{ClientId, Peer, PeerKey, TunnelId};
 pub use profile::{MAX_PROFILE, MAX_PROFILE_FIELDS, ProfileBody, ProfileField, RelayProfile};
 
 /// The newest protocol that this build speaks.
-pub const PROTOCOL_VERSION: u8 = 1;
+pub const PROTOCOL_VERSION: u8 = 2;
 /// The size of a datagram that carries a full cell.
 pub const FULL_DATAGRAM: usize = 1372;
 /// The size of a datagram that carries a small cell.

@@ -11,7 +11,7 @@ use orthant_routing::{Env, Id, Random, Time};
 use orthant_testkit::resident_kib;
 use orthant_wire::datagram::{Cookie, HandshakePacket, MAC_LEN};
 use orthant_wire::membership::{Find, MAX_FOUND, MembershipMessage};
-use orthant_wire::{Codec, Contact, FULL_DATAGRAM, MAX_MESSAGE, Message, PROTOCOL_VERSION, Peer};
+use orthant_wire::{Codec, Contact, FULL_DATAGRAM, MAX_MESSAGE, Message, Peer};
 use rand::{RngExt, SeedableRng};
 use tokio::runtime::{self, Runtime};
 use tokio::task::JoinSet;
@@ -109,13 +109,7 @@ fn flood_as_peer(network: &NetworkParams, relay: &Contact, goes_on: impl Fn() ->
 ///
 /// It has the network file, so its MACs are valid, and it returns the cookies that it is sent.
 fn flood_as_stranger(network: &NetworkParams, relay: &Contact, goes_on: impl Fn() -> bool) -> u64 {
-    let prologue = [
-        &b"orthant link"[..],
-        &[PROTOCOL_VERSION],
-        network.id(),
-        &relay.body().key,
-    ]
-    .concat();
+    let prologue = [&b"orthant link"[..], &[1], network.id(), &relay.body().key].concat();
     let key = Secret::new(hash(
         "orthant v1 link mac",
         &[&prologue, &relay.body().link_key, &[0; 32]],

@@ -1,7 +1,7 @@
 //! Circuit messages, the commands in cells, and descriptors.
 
 use orthant_wire::circuit::{
-    Cell, CircuitId, CircuitMessage, Command, Descriptor, FlowId, Gateway, GatewayList,
+    Cell, CircuitId, CircuitMessage, Command, Descriptor, FlowId, Gateway, GatewayList, HopNumber,
     MAX_AUTHORISED, MAX_GATEWAYS, Token,
 };
 use orthant_wire::{MAX_PAYLOAD, MAX_TUNNELLED};
@@ -14,7 +14,7 @@ impl Draw<'_> {
         use CircuitMessage as C;
         let number = self.number();
         let (id, flow) = (CircuitId(number as u32), FlowId(number));
-        match self.below(9) {
+        match self.below(11) {
             0 => C::Create(id, self.array()),
             1 => C::Created(id, self.array()),
             2 => C::Forward(id, self.cell()),
@@ -23,13 +23,15 @@ impl Draw<'_> {
             5 => C::Closed(id),
             6 => C::ToGateway(flow, self.token(), self.bytes(MAX_PAYLOAD)),
             7 => C::FromGateway(flow, self.bytes(MAX_PAYLOAD)),
-            _ => C::GatewayGone(flow),
+            8 => C::GatewayGone(flow),
+            9 => C::Offer(id, self.hop_number(), Box::new(self.array())),
+            _ => C::Answer(id, Box::new(self.array())),
         }
     }
 
     /// The content of a cell.
     pub fn command(&mut self) -> Command {
-        match self.below(13) {
+        match self.below(16) {
             0 => Command::Extend(self.contact(), self.array()),
             1 => Command::Extended(self.array()),
             2 => Command::ExtendFailed,
@@ -42,7 +44,10 @@ impl Draw<'_> {
             9 => Command::Attach(self.gateway()),
             10 => Command::Attached,
             11 => Command::Detached,
-            _ => Command::Data(self.bytes(MAX_PAYLOAD)),
+            12 => Command::Data(self.bytes(MAX_PAYLOAD)),
+            13 => Command::NextHop(self.contact()),
+            14 => Command::Offer(Box::new(self.array())),
+            _ => Command::Answer(Box::new(self.array())),
         }
     }
 
@@ -64,6 +69,14 @@ impl Draw<'_> {
                 gateways: self.bytes(MAX_PAYLOAD),
             },
         }
+    }
+
+    fn hop_number(&mut self) -> HopNumber {
+        let numbers = std::iter::successors(Some(HopNumber::FIRST), |number| number.next());
+        numbers
+            .take(1 + self.below(4))
+            .last()
+            .unwrap_or(HopNumber::FIRST)
     }
 
     fn cell(&mut self) -> Box<Cell> {

@@ -5,7 +5,7 @@ use orthant_routing::Env;
 use orthant_wire::datagram::{
     Frame, HALF_DATAGRAM, HandshakePacket, Introduction, MAC_LEN, TransportHeader,
 };
-use orthant_wire::{Codec, FULL_DATAGRAM, PROTOCOL_VERSION, SMALL_DATAGRAM};
+use orthant_wire::{Codec, FULL_DATAGRAM, SMALL_DATAGRAM};
 
 use super::{ROGUE, TARGET_RELAY};
 use crate::draw::Draw;
@@ -27,13 +27,7 @@ pub(super) struct Rogue {
 
 fn prologue() -> Vec<u8> {
     let responder = &RELAYS[TARGET_RELAY].1.body().key;
-    [
-        &b"orthant link"[..],
-        &[PROTOCOL_VERSION],
-        NETWORK.id(),
-        responder,
-    ]
-    .concat()
+    [&b"orthant link"[..], &[1], NETWORK.id(), responder].concat()
 }
 
 /// The datagram for `packet`, in a handshake whose responder is the relay under attack.

@@ -392,9 +392,9 @@ fn name_in(message: &Message) -> Option<u64> {
         Message::Routed(routed) => Some(routed.lane()),
         Message::View(ViewMessage::Legacy(LegacyMessage::List { from })) => Some(from.0),
         Message::View(ViewMessage::AskRoll(range)) => Some(range.buckets),
-        Message::Circuit(C::Create(id, _) | C::Forward(id, _) | C::Backward(id, _)) => {
-            Some(id.0.into())
-        }
+        Message::Circuit(
+            C::Offer(id, ..) | C::Create(id, _) | C::Forward(id, _) | C::Backward(id, _),
+        ) => Some(id.0.into()),
         Message::Circuit(C::ToGateway(flow, ..) | C::FromGateway(flow, _)) => Some(flow.0),
         _ => None,
     }

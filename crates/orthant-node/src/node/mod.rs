@@ -145,6 +145,7 @@ impl Node {
         if self.links.poll_timeout().is_some_and(|due| due <= env.now) {
             self.links.handle_timeout(env);
         }
+        self.core.health.outdated_relay_at = self.links.stats().outdated_relay_at;
         let mut busy = true;
         while busy {
             busy = self.settle_stack(env);

@@ -129,7 +129,7 @@ impl<'a> Context<'a> {
         let silent =
             self.options().timeout >= TELLING_SILENCE && self.is_silent_since(self.since());
         match self.cause.take() {
-            _ if silent => Error::network_unreachable(),
+            _ if silent => self.core.health.silence(),
             Some(cause) => cause,
             None => self.timeout_error(self.standing.queue),
         }
@@ -213,7 +213,7 @@ impl<'a> Context<'a> {
         {
             self.doubt(obstacle.into())
         } else if self.is_silent_since(since) && self.is_past(since + SILENCE) {
-            self.doubt(Error::network_unreachable())
+            self.doubt(self.core.health.silence())
         } else {
             Ok(())
         }

@@ -32,7 +32,7 @@ impl Task for Join {
             lacks.as_deref().unwrap_or("more relays")
         );
         cx.blame(match cx.is_silent_since(cx.since()) {
-            true => Error::network_unreachable(),
+            true => cx.core.health.silence(),
             false => Error::new(ErrorKind::Timeout, message),
         });
         cx.check_network(cx.since(), false)?;

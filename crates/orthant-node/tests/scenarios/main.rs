@@ -6,6 +6,7 @@ mod harness;
 mod calls;
 mod clocks;
 mod distance;
+mod floor;
 mod limits;
 mod networks;
 mod outages;

@@ -2,16 +2,17 @@
 
 use std::time::Duration;
 
-use orthant_crypto::{Handshake, HandshakeKeys, NetworkParams, Pattern};
+use orthant_crypto::{KemSecret, NetworkParams};
 use orthant_routing::{Env, Time};
-use orthant_wire::circuit::{Cell, CircuitId, CircuitMessage, Command, HopHandshake};
+use orthant_wire::circuit::{Cell, CircuitId, CircuitMessage, Command, HopNumber};
 use orthant_wire::{Contact, Peer, TunnelId};
 
 use rand::RngExt;
 
-use crate::Lag;
+use crate::classical::ClassicalOffer;
 use crate::layer::{Layer, open_backward, seal_forward};
 use crate::output::Output;
+use crate::{HopOffer, Lag};
 
 const MIN_RESEND: Duration = Duration::from_millis(250);
 const MAX_RESEND: Duration = Duration::from_secs(4);
@@ -24,7 +25,8 @@ const TRIAL: Duration = Duration::from_secs(30);
 
 /// What the owner waits to hear.
 enum Question {
-    Handshake(Handshake, HopHandshake),
+    Offer(Box<HopOffer>),
+    ClassicalOffer(ClassicalOffer),
     /// `Attach` or `Listen`.
     Request(Command),
     /// Anything at all, to show that the circuit lives.
@@ -46,6 +48,8 @@ pub(super) struct Circuit {
     /// Spares are used in this order, which the guard must not know, or it could kill just the next.
     pub(super) turn: u32,
     pub(super) path: Vec<Contact>,
+    /// Which hops are of protocol 1.
+    classical: Vec<bool>,
     guard: Peer,
     layers: Vec<Layer>,
     waiting: Option<Waiting>,
@@ -66,6 +70,7 @@ impl Circuit {
         env: &mut Env,
         id: CircuitId,
         path: Vec<Contact>,
+        classical: Vec<bool>,
         for_service: bool,
         tunnel: Option<TunnelId>,
     ) -> Self {
@@ -75,6 +80,7 @@ impl Circuit {
             turn: env.rng.random(),
             guard: Peer::Relay(path[0].clone()),
             path,
+            classical,
             layers: Vec::new(),
             waiting: None,
             round_trip: Duration::ZERO,
@@ -128,40 +134,38 @@ impl Circuit {
         out: &mut Output,
         network: &NetworkParams,
     ) -> Result<(), Dead> {
-        let prologue = crate::hop_prologue(network);
-        let remote = Some(&self.path[self.layers.len()].body().link_key);
-        let keys = HandshakeKeys {
-            prologue: &prologue,
-            remote,
-            ..HandshakeKeys::default()
+        let (rng, relay) = (&mut env.rng, &self.path[self.hops()]);
+        let question = if self.classical[self.hops()] {
+            ClassicalOffer::new(rng, network, relay).map(Question::ClassicalOffer)
+        } else {
+            HopOffer::new(rng, network, relay, KemSecret::generate())
+                .map(|offer| Question::Offer(offer.into()))
         };
-        let mut handshake = Handshake::initiator(&mut env.rng, Pattern::Nk, keys);
-        let offer = handshake
-            .write(&[])
-            .ok()
-            .and_then(|offer| offer.try_into().ok())
-            .ok_or(Dead)?;
-        self.ask(env, out, Question::Handshake(handshake, offer))
+        self.ask(env, out, question.map_err(|_| Dead)?)
     }
 
     /// Takes the next hop's answer. False for a repeat of an earlier one, or a forgery.
-    pub(super) fn extended(&mut self, env: &mut Env, answer: &HopHandshake) -> bool {
-        let answered = self.waiting.take_if(|waiting| match &mut waiting.question {
-            Question::Handshake(handshake, _) => handshake.read(answer).is_ok(),
-            _ => false,
-        });
+    pub(super) fn extended(&mut self, env: &mut Env, answer: &Command) -> bool {
+        let answered = self
+            .waiting
+            .take_if(|waiting| match (&mut waiting.question, answer) {
+                (Question::Offer(offer), Command::Answer(answer)) => offer.read(answer),
+                (Question::ClassicalOffer(offer), Command::Extended(answer)) => offer.read(answer),
+                _ => false,
+            });
         let Some(Waiting {
-            question: Question::Handshake(handshake, _),
-            since,
-            ..
+            question, since, ..
         }) = answered
         else {
             return false;
         };
+        let keys = match question {
+            Question::Offer(offer) => offer.finish(),
+            Question::ClassicalOffer(offer) => offer.finish(),
+            Question::Request(_) | Question::Echo => return false,
+        };
         self.round_trip = env.now.since(since);
-        handshake
-            .finish()
-            .map(|keys| self.layers.push(Layer::new(&mut env.rng, &keys)))
+        keys.map(|keys| self.layers.push(Layer::new(&mut env.rng, &keys)))
             .is_ok()
     }
 
@@ -271,12 +275,23 @@ impl Circuit {
 
     fn repeat(&mut self, env: &mut Env, out: &mut Output) -> Result<(), Dead> {
         let command = match self.waiting.as_ref().map(|waiting| &waiting.question) {
-            Some(Question::Handshake(_, offer)) if self.layers.is_empty() => {
-                out.send(&self.guard, CircuitMessage::Create(self.id, *offer));
+            Some(Question::Offer(offer)) if self.layers.is_empty() => {
+                let offer = CircuitMessage::Offer(self.id, HopNumber::FIRST, offer.bytes());
+                out.send(&self.guard, offer);
                 return Ok(());
             }
-            Some(Question::Handshake(_, offer)) => {
-                Command::Extend(self.path[self.layers.len()].clone(), *offer)
+            Some(Question::Offer(offer)) => {
+                let offer = Command::Offer(offer.bytes());
+                let next_hop = Command::NextHop(self.path[self.hops()].clone());
+                self.transmit(env, out, &next_hop)?;
+                offer
+            }
+            Some(Question::ClassicalOffer(offer)) if self.layers.is_empty() => {
+                out.send(&self.guard, CircuitMessage::Create(self.id, offer.bytes()));
+                return Ok(());
+            }
+            Some(Question::ClassicalOffer(offer)) => {
+                Command::Extend(self.path[self.hops()].clone(), offer.bytes())
             }
             Some(Question::Request(command)) => command.clone(),
             Some(Question::Echo) | None => Command::Ping,

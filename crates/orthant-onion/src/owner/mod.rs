@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use orthant_crypto::NetworkParams;
 use orthant_routing::{Env, Time};
-use orthant_wire::circuit::{Cell, CircuitId, CircuitMessage, Command, Gateway, HopHandshake};
+use orthant_wire::circuit::{Cell, CircuitId, CircuitMessage, Command, Gateway};
 use orthant_wire::{Contact, Peer, PeerKey, TunnelId};
 
 use self::circuit::Circuit;
@@ -181,8 +181,11 @@ impl Owner {
                 .is_some_and(|circuit| PeerKey::Relay(circuit.path[0].id()) == from.key())
         };
         match message {
+            CircuitMessage::Answer(id, answer) if ours(id) => {
+                self.hop_answered(env, out, id, &Command::Answer(answer))
+            }
             CircuitMessage::Created(id, answer) if ours(id) => {
-                self.hop_answered(env, out, id, &answer)
+                self.hop_answered(env, out, id, &Command::Extended(answer))
             }
             CircuitMessage::Backward(id, mut cell) if ours(id) => {
                 let handled = self.handle_cell(env, out, id, &mut cell);
@@ -209,7 +212,7 @@ impl Owner {
         }
         match command {
             Command::Pong => self.paths.note_uptime(env.now),
-            Command::Extended(answer) => self.hop_answered(env, out, id, &answer),
+            Command::Answer(_) | Command::Extended(_) => self.hop_answered(env, out, id, &command),
             Command::ExtendFailed if !circuit.is_built() => {
                 self.fail(env, out, id, Fault::NextHopUnreachable)
             }
@@ -265,13 +268,7 @@ impl Owner {
         Some(())
     }
 
-    fn hop_answered(
-        &mut self,
-        env: &mut Env,
-        out: &mut Output,
-        id: CircuitId,
-        answer: &HopHandshake,
-    ) {
+    fn hop_answered(&mut self, env: &mut Env, out: &mut Output, id: CircuitId, answer: &Command) {
         let Some(circuit) = self.circuits.get_mut(&id) else {
             return;
         };

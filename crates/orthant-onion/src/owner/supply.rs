@@ -9,9 +9,9 @@ use rand::RngExt;
 
 use super::circuit::Circuit;
 use super::{Fault, Owner, Purpose, Tunnel};
-use crate::Relays;
 use crate::output::{OnionEvent, Output};
 use crate::path::{PathError, Paths, Wish};
+use crate::{Relays, classical};
 
 /// A spare is replaced at this age. Each new circuit is a chance for hostile relays to wear our guard.
 const SPARE_LIFE: Duration = Duration::from_secs(3600);
@@ -219,8 +219,9 @@ impl Owner {
         while self.circuits.contains_key(&id) {
             id = CircuitId(env.rng.random());
         }
-        self.circuits
-            .insert(id, Circuit::new(env, id, path, wish.for_service, tunnel));
+        let classical = classical::hops_of(&path, &self.network, relays);
+        let circuit = Circuit::new(env, id, path, classical, wish.for_service, tunnel);
+        self.circuits.insert(id, circuit);
         self.extend(env, out, id);
         Ok(())
     }

@@ -10,6 +10,7 @@ use rand::RngExt;
 use super::Relay;
 use super::gateway::Listener;
 use super::table::{HopKey, Index, Role};
+use crate::classical;
 use crate::output::{OnionEvent, Output};
 
 /// A hop that has carried this many cells leads nowhere new, or one circuit could have us check
@@ -24,16 +25,37 @@ impl Relay {
         key: HopKey,
         command: Command,
     ) -> Option<()> {
-        if command == Command::Ping {
-            return self.answer(out, key, &Command::Pong);
+        let hop = self.table.get(key)?;
+        hop.answered = None;
+        let is_unused = matches!(hop.role, Role::Unused);
+        match command {
+            Command::Ping => return self.answer(out, key, &Command::Pong),
+            Command::Extend(..) if !classical::is_allowed(&self.network) => {
+                return self.answer(out, key, &Command::ExtendFailed);
+            }
+            Command::Offer(offer) if is_unused => {
+                hop.early_offer = Some(offer);
+                return Some(());
+            }
+            _ => {}
         }
-        if matches!(self.table.get(key)?.role, Role::Unused) {
+        if is_unused {
             match self.role_for(env, key, &command)? {
                 Ok(role) => self.table.assign(key, role),
                 Err(refusal) => return self.answer(out, key, &refusal),
             }
         }
-        match (command, &self.table.get(key)?.role) {
+        let hop = self.table.get(key)?;
+        let early_offer = hop.early_offer.take();
+        match (command, &hop.role) {
+            (Command::NextHop(_), Role::Middle { next, id, .. }) => {
+                if let Some(offer) = early_offer {
+                    out.send(next, CircuitMessage::Offer(*id, hop.number.next()?, offer));
+                }
+            }
+            (Command::Offer(offer), Role::Middle { next, id, .. }) => {
+                out.send(next, CircuitMessage::Offer(*id, hop.number.next()?, offer))
+            }
             (Command::Extend(_, offer), Role::Middle { next, id, .. }) => {
                 out.send(next, CircuitMessage::Create(*id, offer))
             }
@@ -73,10 +95,13 @@ impl Relay {
         key: HopKey,
         command: &Command,
     ) -> Option<Result<Role, Command>> {
+        let may_extend = self.table.get(key)?.number.next().is_some();
         Some(match command {
             Command::Tunnel(_) => Ok(Role::Overlay),
             Command::Listen => Ok(Role::Gateway(Box::new(Listener::new(env)))),
-            Command::Extend(relay, _) if self.may_dial(env, key, relay)? => {
+            Command::NextHop(relay) | Command::Extend(relay, _)
+                if may_extend && self.may_dial(env, key, relay)? =>
+            {
                 let next = Peer::Relay(relay.clone());
                 let id = CircuitId(env.rng.random());
                 // A clash is rare enough to leave to the owner's next try.
@@ -90,7 +115,7 @@ impl Relay {
                     confirmed: false,
                 })
             }
-            Command::Extend(..) => Err(Command::ExtendFailed),
+            Command::NextHop(_) | Command::Extend(..) => Err(Command::ExtendFailed),
             Command::Attach(gateway) if self.may_dial(env, key, &gateway.relay)? => {
                 Ok(Role::Visiting {
                     gateway: Peer::Relay(gateway.relay.clone()),

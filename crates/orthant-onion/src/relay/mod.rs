@@ -2,6 +2,7 @@
 
 mod cells;
 mod commands;
+mod create;
 mod gateway;
 mod inspect;
 mod table;
@@ -9,20 +10,15 @@ mod table;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use orthant_crypto::{
-    ExchangeSecret, Handshake, HandshakeKeys, Identity, NetworkParams, Pattern, Rejected,
-};
+use orthant_crypto::{ExchangeSecret, Identity, NetworkParams};
 use orthant_routing::{Env, Id, Time, TokenBucket};
-use orthant_wire::circuit::{
-    Cell, CircuitId, CircuitMessage, Command, FlowId, HopHandshake, Token,
-};
+use orthant_wire::circuit::{Cell, CircuitMessage, Command, FlowId, Token};
 use orthant_wire::{ClientId, Peer, PeerKey};
 
 pub use self::gateway::{MAX_VISITORS, MAX_VISITORS_PER_RELAY};
 pub use self::inspect::{HopUse, HopView};
-use self::table::{Hop, HopKey, Index, Role, Room, Table};
+use self::table::{Hop, HopKey, Index, Role, Table};
 pub use self::table::{MAX_CIRCUITS, MAX_CIRCUITS_PER_CLIENT, MAX_CIRCUITS_PER_RELAY};
-use crate::layer::Layer;
 use crate::output::{OnionEvent, Output};
 
 /// A circuit whose owner is silent this long is closed.
@@ -38,6 +34,7 @@ const MAX_SILENT: usize = 256;
 
 pub(crate) struct Relay {
     own: Id,
+    identity: Identity,
     link_secret: ExchangeSecret,
     network: NetworkParams,
     table: Table,
@@ -52,6 +49,7 @@ impl Relay {
     pub(crate) fn new(now: Time, network: NetworkParams, identity: &Identity) -> Self {
         Self {
             own: network.node_id(&identity.public()),
+            identity: Identity::from_seed(&identity.seed()),
             link_secret: identity.link_secret(),
             network,
             table: Table::default(),
@@ -77,9 +75,14 @@ impl Relay {
         let peer = from.key();
         self.silent_until.remove(&peer);
         let handled = match message {
-            CircuitMessage::Create(id, handshake) => self.create(env, out, from, id, handshake),
-            CircuitMessage::Created(id, handshake) => {
-                self.created(out, Index::Next(peer, id), handshake)
+            CircuitMessage::Offer(id, ..) | CircuitMessage::Create(id, _) => {
+                self.create(env, out, from, id, &message)
+            }
+            CircuitMessage::Answer(id, answer) => {
+                self.created(out, Index::Next(peer, id), &Command::Answer(answer))
+            }
+            CircuitMessage::Created(id, answer) => {
+                self.created(out, Index::Next(peer, id), &Command::Extended(answer))
             }
             CircuitMessage::Forward(id, mut cell) => self
                 .forward(env, out, from, id, cell.parts())
@@ -171,68 +174,6 @@ impl Relay {
             }
         }
         self.next_sweep = (self.table.len() > 0).then(|| now + SWEEP_EVERY);
-    }
-
-    fn create(
-        &mut self,
-        env: &mut Env,
-        out: &mut Output,
-        from: &Peer,
-        id: CircuitId,
-        offer: HopHandshake,
-    ) -> Option<()> {
-        if let Some(key) = self.table.find(Index::Previous(from.key(), id)) {
-            let (offered, answer) = self.table.get(key)?.handshake;
-            return (offered == offer).then(|| out.send(from, CircuitMessage::Created(id, answer)));
-        }
-        // Charged first, since finding room in a full table is work too.
-        self.handshakes.take(env.now, 1).then_some(())?;
-        let displaced = match self.table.room_for(from) {
-            Room::Free => None,
-            Room::InPlaceOf(key) => Some(key),
-            Room::None => return self.notify(env.now, out, from, CircuitMessage::Closed(id)),
-        };
-        let (layer, answer) = self.respond(env, &offer).ok()?;
-        if let Some(key) = displaced {
-            self.close(out, key, true);
-        }
-        self.table.insert(Hop {
-            previous: from.clone(),
-            id,
-            layer,
-            handshake: (offer, answer),
-            role: Role::Unused,
-            last_cell: env.now,
-            cells: 0,
-        });
-        self.next_sweep.get_or_insert(env.now + SWEEP_EVERY);
-        out.send(from, CircuitMessage::Created(id, answer));
-        Some(())
-    }
-
-    fn respond(
-        &self,
-        env: &mut Env,
-        offer: &HopHandshake,
-    ) -> Result<(Layer, HopHandshake), Rejected> {
-        let prologue = crate::hop_prologue(&self.network);
-        let keys = HandshakeKeys {
-            prologue: &prologue,
-            local: Some(&self.link_secret),
-            ..HandshakeKeys::default()
-        };
-        let mut handshake = Handshake::responder(&mut env.rng, Pattern::Nk, keys);
-        handshake.read(offer)?;
-        let answer = handshake.write(&[])?.try_into().map_err(|_| Rejected)?;
-        Ok((Layer::new(&mut env.rng, &handshake.finish()?), answer))
-    }
-
-    fn created(&mut self, out: &mut Output, index: Index, answer: HopHandshake) -> Option<()> {
-        let key = self.table.find(index)?;
-        if let Role::Middle { confirmed, .. } = &mut self.table.get(key)?.role {
-            *confirmed = true;
-        }
-        self.answer(out, key, &Command::Extended(answer))
     }
 
     fn admit_visitor(

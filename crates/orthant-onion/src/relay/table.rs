@@ -3,8 +3,8 @@
 use std::collections::{BTreeSet, HashMap};
 
 use orthant_routing::Time;
-use orthant_wire::circuit::{CircuitId, FlowId, HopHandshake, Token};
-use orthant_wire::{ClientId, Peer, PeerKey};
+use orthant_wire::circuit::{CircuitId, CircuitMessage, FlowId, HopNumber, Token};
+use orthant_wire::{ClientId, HybridOffer, Peer, PeerKey};
 
 use super::gateway::Listener;
 use crate::layer::Layer;
@@ -41,8 +41,11 @@ pub(super) struct Hop {
     pub(super) previous: Peer,
     pub(super) id: CircuitId,
     pub(super) layer: Layer,
-    /// The handshake's two messages, for when the answer was lost.
-    pub(super) handshake: (HopHandshake, HopHandshake),
+    pub(super) number: HopNumber,
+    /// A hash of the offer, and our answer, until the owner shows that it has the keys.
+    pub(super) answered: Option<Box<([u8; 32], CircuitMessage)>>,
+    /// An offer for the next hop that overtook the command which names that hop.
+    pub(super) early_offer: Option<Box<HybridOffer>>,
     pub(super) role: Role,
     /// When the owner last proved that it is there.
     pub(super) last_cell: Time,

@@ -2,7 +2,8 @@ use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use orthant_wire::circuit::HopHandshake;
+use orthant_wire::HybridOffer;
+use orthant_wire::circuit::HopNumber;
 use rand::RngExt;
 
 use super::*;
@@ -24,8 +25,8 @@ fn visited(event: OnionEvent) -> Option<(Visitor, Vec<u8>)> {
 }
 
 /// A network with a service, and a client: their numbers and the service's gateways.
-fn with_service() -> (Net, usize, usize, HostId) {
-    let mut net = Net::new(20, 20);
+fn with_service(floor: u8) -> (Net, usize, usize, HostId) {
+    let mut net = Net::at_floor(floor, 20, 20);
     let (host, client) = (
         net.add_client(OnionConfig::default()),
         net.add_client(OnionConfig::default()),
@@ -106,7 +107,7 @@ fn an_altered_cell_crosses_no_further_link() {
 
 #[test]
 fn a_gateway_passes_only_those_who_hold_its_token() {
-    let (mut net, host, client, service) = with_service();
+    let (mut net, host, client, service) = with_service(2);
     let gateways = net.nodes[host].gateways(service);
     assert_eq!(
         gateways
@@ -146,7 +147,7 @@ fn a_gateway_passes_only_those_who_hold_its_token() {
 
 #[test]
 fn visitors_make_a_host_build_nothing_and_a_hostile_gateway_only_so_much() {
-    let (mut net, host, client, service) = with_service();
+    let (mut net, host, client, service) = with_service(1);
     let creates = Rc::new(RefCell::new(0));
     let count = creates.clone();
     net.filter(move |from, _, message| {
@@ -186,7 +187,7 @@ fn refused_extends_on_one_circuit_do_not_use_up_a_relays_handshakes() {
     let (pest, client) = (net.add_client(config), net.add_client(config));
     let (tunnel, _) = net.tunnel(pest, Purpose::Overlay);
     for _ in 0..1000 {
-        let to_itself = Command::Extend(net.view[0].clone(), [0; 48]);
+        let to_itself = Command::NextHop(net.view[0].clone());
         net.nodes[pest].command_as_owner(&mut net.env, tunnel, to_itself);
     }
     net.settle();
@@ -196,7 +197,7 @@ fn refused_extends_on_one_circuit_do_not_use_up_a_relays_handshakes() {
 }
 
 /// One relay, a client with a circuit to it, and that circuit's offer, which anyone can repeat.
-fn lone_relay() -> (Net, usize, TunnelId, HopHandshake) {
+fn lone_relay() -> (Net, usize, TunnelId, HybridOffer) {
     let mut net = Net::new(1, 1);
     let client = net.add_client(OnionConfig {
         hops: 1,
@@ -209,17 +210,17 @@ fn lone_relay() -> (Net, usize, TunnelId, HopHandshake) {
         true
     });
     let (tunnel, _) = net.tunnel(client, Purpose::Overlay);
-    let Some(CircuitMessage::Create(_, offer)) = offer.take() else {
-        panic!("a circuit starts with Create")
+    let Some(CircuitMessage::Offer(_, _, offer)) = offer.take() else {
+        panic!("a circuit starts with an offer")
     };
-    (net, client, tunnel, offer)
+    (net, client, tunnel, *offer)
 }
 
-fn ask_for_too_many(net: &mut Net, client: usize, offer: HopHandshake) {
+fn ask_for_too_many(net: &mut Net, client: usize, offer: HybridOffer) {
     let from = net.peer(client);
     for id in 0..MAX_CIRCUITS_PER_CLIENT as u32 + 2 {
         net.skip(Duration::from_millis(1));
-        let create = CircuitMessage::Create(CircuitId(id), offer);
+        let create = CircuitMessage::Offer(CircuitId(id), HopNumber::FIRST, offer.into());
         net.nodes[0].handle_message(&mut net.env, &from, create);
     }
 }

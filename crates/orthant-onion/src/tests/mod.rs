@@ -3,6 +3,8 @@
 mod circuits;
 mod descriptors;
 mod guards;
+mod hops;
+mod hybrid_vectors;
 mod vectors;
 
 use std::net::SocketAddr;
@@ -31,11 +33,37 @@ impl Relays for Vec<Contact> {
     }
 }
 
+/// A view with some of its relays' profiles.
+struct WithProfiles<'a>(&'a Vec<Contact>, &'a BTreeMap<Id, RelayProfile>);
+
+impl Relays for WithProfiles<'_> {
+    fn count(&self) -> usize {
+        self.0.count()
+    }
+
+    fn sample(&self, rng: &mut Random) -> Option<Contact> {
+        Relays::sample(self.0, rng)
+    }
+
+    fn get(&self, id: &Id) -> Option<Contact> {
+        self.0.get(id)
+    }
+
+    fn all(&self) -> Vec<Contact> {
+        self.0.all()
+    }
+
+    fn profile(&self, id: &Id) -> Option<RelayProfile> {
+        self.1.get(id).cloned()
+    }
+}
+
 /// Nodes by number: the relays, then the clients.
 struct Net {
     env: Env,
     network: NetworkParams,
     view: Vec<Contact>,
+    profiles: BTreeMap<Id, RelayProfile>,
     nodes: Vec<Onion>,
     wire: PeerNetwork<CircuitMessage>,
     events: Vec<(usize, OnionEvent)>,
@@ -44,10 +72,15 @@ struct Net {
 impl Net {
     /// A public network whose relays are spread over `prefixes` IP prefixes.
     fn new(relays: usize, prefixes: usize) -> Self {
+        Self::at_floor(2, relays, prefixes)
+    }
+
+    fn at_floor(floor: u8, relays: usize, prefixes: usize) -> Self {
         let mut net = Self {
             env: Env::seeded(7),
-            network: NetworkParams::new([1; 32], 0, false, None),
+            network: NetworkParams::new([1; 32], 0, false, None).with_min_protocol(floor),
             view: Vec::new(),
+            profiles: BTreeMap::new(),
             nodes: Vec::new(),
             wire: PeerNetwork::new(7, Duration::ZERO),
             events: Vec::new(),
@@ -122,7 +155,9 @@ impl Net {
             let node = happening.host();
             let (onion, env) = (&mut self.nodes[node], &mut self.env);
             match happening {
-                Happening::Timer(_) => onion.handle_timeout(env, &self.view),
+                Happening::Timer(_) => {
+                    onion.handle_timeout(env, &WithProfiles(&self.view, &self.profiles))
+                }
                 Happening::Silence(packet) => onion.peer_lost(env, &packet.payload.to),
                 Happening::Arrival(_, packet) => onion.handle_message(
                     env,

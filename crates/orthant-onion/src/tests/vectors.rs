@@ -7,19 +7,19 @@ use orthant_wire::circuit::{Cell, CircuitId, CircuitMessage, Command, FlowId, Ga
 use orthant_wire::{Codec, Contact, Message, Writer};
 use serde_json::{Value, json};
 
-use crate::hop_prologue;
+use crate::classical;
 use crate::layer::{Layer, open_backward, seal_forward};
 
 const FILE: &str = concat!(
     env!("CARGO_MANIFEST_DIR"),
     "/../../spec/vectors/circuits.json"
 );
-const ID: CircuitId = CircuitId(0x0102_0304);
+pub const ID: CircuitId = CircuitId(0x0102_0304);
 const FLOW: FlowId = FlowId(0x1112_1314_1516_1718);
 const TOKEN: [u8; 16] = [0x22; 16];
 const HANDSHAKE: [u8; 48] = [0x33; 48];
 
-fn hex(bytes: impl AsRef<[u8]>) -> String {
+pub fn hex(bytes: impl AsRef<[u8]>) -> String {
     HEXLOWER.encode(bytes.as_ref())
 }
 
@@ -27,13 +27,13 @@ fn payload() -> Vec<u8> {
     b"hello".to_vec()
 }
 
-fn encoded(value: impl Codec + PartialEq) -> String {
+pub fn encoded(value: impl Codec + PartialEq) -> String {
     let bytes = value.encode();
     assert!(Codec::decode(&bytes) == Ok(value));
     hex(bytes)
 }
 
-fn message(message: CircuitMessage) -> String {
+pub fn message(message: CircuitMessage) -> String {
     encoded(Message::Circuit(message))
 }
 
@@ -45,7 +45,7 @@ fn hop(network: &NetworkParams, number: u8) -> (Value, Layer, Layer) {
     let ephemerals = rngs().map(|mut rng| hex(Secret::random(&mut rng).expose()));
     let [owners, relays] = &mut rngs();
     let keys = HandshakeKeys {
-        prologue: &hop_prologue(network),
+        prologue: &classical::prologue(network),
         ..HandshakeKeys::default()
     };
     let mut owner = Handshake::initiator(

@@ -9,7 +9,7 @@ use orthant_crypto::{Identity, NetworkParams};
 use orthant_link::{Families, LinkConfig};
 use orthant_node::{Command, Node, NodeConfig, Result, Saved, StackConfig};
 use orthant_routing::{Env, Id, Profile, Random};
-use orthant_wire::Contact;
+use orthant_wire::{Contact, PROTOCOL_VERSION};
 use rand::{RngExt, SeedableRng};
 
 use super::world::{Process, System, world};
@@ -177,10 +177,13 @@ pub struct Net {
 }
 
 impl Net {
-    /// One with no relay yet, and no puzzle. In a `private` one, addresses and prefixes do not matter.
+    /// One with no relay yet, no puzzle and the highest floor.
+    ///
+    /// In a `private` one, addresses and prefixes do not matter.
     pub fn unfounded(private: bool) -> Self {
         Self {
-            params: NetworkParams::new([7; 32], 0, private, None),
+            params: NetworkParams::new([7; 32], 0, private, None)
+                .with_min_protocol(PROTOCOL_VERSION),
             bootstrap: Vec::new(),
             relays: Vec::new(),
         }

@@ -1,14 +1,22 @@
 //! What a circuit's owner and its last relay say to each other.
 
-use super::{BODY_LEN, Cell, FlowId, Gateway, HEADER_LEN, HopHandshake, Token, flow_id, payload};
-use crate::{Codec, Contact, MAX_TUNNELLED, Reader, WireError, Writer};
+use super::{
+    BODY_LEN, Cell, FlowId, Gateway, HEADER_LEN, HopAnswer, HopHandshake, Token, flow_id, payload,
+};
+use crate::{Codec, Contact, HybridOffer, MAX_TUNNELLED, Reader, WireError, Writer};
 
 /// The content of a cell.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
-    /// Owner: add this relay to the circuit.
-    Extend(Contact, HopHandshake),
+    /// Owner: add this relay to the circuit. Its offer does not fit the same cell.
+    NextHop(Contact),
+    /// Owner: pass this to the relay that [`NextHop`](Self::NextHop) names.
+    Offer(Box<HybridOffer>),
     /// Relay: the new hop's answer.
+    Answer(Box<HopAnswer>),
+    /// Owner, in protocol 1: add this relay to the circuit.
+    Extend(Contact, HopHandshake),
+    /// Relay, in protocol 1: the new hop's answer.
     Extended(HopHandshake),
     /// Relay: the new hop refused, or does not answer.
     ExtendFailed,
@@ -80,6 +88,9 @@ impl Codec for Command {
             Self::Attached => writer.u8(11),
             Self::Detached => writer.u8(12),
             Self::Data(payload) => writer.u8(13).bytes(payload),
+            Self::NextHop(relay) => writer.u8(14).value(relay),
+            Self::Offer(offer) => writer.u8(15).bytes(&offer[..]),
+            Self::Answer(answer) => writer.u8(16).bytes(&answer[..]),
         };
     }
 
@@ -98,6 +109,9 @@ impl Codec for Command {
             11 => Self::Attached,
             12 => Self::Detached,
             13 => Self::Data(payload(reader)?),
+            14 => Self::NextHop(Contact::read(reader)?),
+            15 => Self::Offer(Box::new(reader.array("offer")?)),
+            16 => Self::Answer(Box::new(reader.array("answer")?)),
             _ => return Err(WireError::Invalid { field: "command" }),
         })
     }

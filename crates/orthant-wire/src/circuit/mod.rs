@@ -9,7 +9,9 @@ pub use descriptor::{Descriptor, Gateway, GatewayList, MAX_AUTHORISED, MAX_GATEW
 use in_place::{BACKWARD, FORWARD};
 pub use in_place::{CellMut, EncodedCell};
 
-use crate::{Codec, MAX_MESSAGE, MAX_PAYLOAD, Reader, WireError, Writer};
+use crate::{
+    Codec, HybridOffer, KEM_CIPHERTEXT_LEN, MAX_MESSAGE, MAX_PAYLOAD, Reader, WireError, Writer,
+};
 
 /// The most relays in a circuit.
 pub const MAX_HOPS: usize = 3;
@@ -20,14 +22,44 @@ pub const HEADER_LEN: usize = MAX_HOPS * SLOT_LEN;
 /// The length of a cell's body: what family, kind, circuit ID and header leave of a message.
 pub const BODY_LEN: usize = MAX_MESSAGE - 6 - HEADER_LEN;
 
-/// Either message of a hop's Noise NK handshake.
+/// Either message of a hop's handshake in protocol 1.
 pub type HopHandshake = [u8; 48];
+/// A relay's answer to a [`HybridOffer`] for a hop: an ML-KEM ciphertext, a Noise message and a signature.
+pub type HopAnswer = [u8; KEM_CIPHERTEXT_LEN + 48 + 64];
 /// What a gateway asks of those who want to reach the service behind it.
 pub type Token = [u8; 16];
 
 /// Names a circuit on one link. The end nearer the owner picks it at random.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct CircuitId(pub u32);
+
+/// A hop's number in its circuit, from 1 to [`MAX_HOPS`]. Each relay tells the next its number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HopNumber(u8);
+
+impl HopNumber {
+    /// The guard's.
+    pub const FIRST: Self = Self(1);
+
+    /// The number of the following hop, if there may be one.
+    pub fn next(self) -> Option<Self> {
+        (usize::from(self.0) < MAX_HOPS).then_some(Self(self.0 + 1))
+    }
+}
+
+impl Codec for HopNumber {
+    fn write(&self, writer: &mut Writer) {
+        writer.u8(self.0);
+    }
+
+    fn read(reader: &mut Reader<'_>) -> Result<Self, WireError> {
+        let field = "hop number";
+        match reader.u8(field)? {
+            number if (1..=MAX_HOPS).contains(&number.into()) => Ok(Self(number)),
+            _ => Err(WireError::Invalid { field }),
+        }
+    }
+}
 
 /// Names one visitor's traffic, between two relays or on a service's circuit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -51,7 +83,11 @@ impl std::fmt::Debug for Cell {
 /// A message between neighbours in a circuit. "Forward" leads away from the owner.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum CircuitMessage {
-    /// Asks the receiver to become the circuit's last hop.
+    /// Asks the receiver to become the circuit's last hop, which has this number.
+    Offer(CircuitId, HopNumber, Box<HybridOffer>),
+    /// Answers [`Offer`](Self::Offer).
+    Answer(CircuitId, Box<HopAnswer>),
+    /// Asks the same in protocol 1.
     Create(CircuitId, HopHandshake),
     /// Answers [`Create`](Self::Create).
     Created(CircuitId, HopHandshake),
@@ -93,6 +129,10 @@ impl Codec for CircuitMessage {
             }
             Self::FromGateway(flow, payload) => writer.u8(8).u64(flow.0).bytes(payload),
             Self::GatewayGone(flow) => writer.u8(9).u64(flow.0),
+            Self::Offer(id, number, offer) => {
+                writer.u8(10).u32(id.0).value(number).bytes(&offer[..])
+            }
+            Self::Answer(id, answer) => writer.u8(11).u32(id.0).bytes(&answer[..]),
         };
     }
 
@@ -107,6 +147,12 @@ impl Codec for CircuitMessage {
             7 => Self::ToGateway(flow_id(reader)?, reader.array("token")?, payload(reader)?),
             8 => Self::FromGateway(flow_id(reader)?, payload(reader)?),
             9 => Self::GatewayGone(flow_id(reader)?),
+            10 => Self::Offer(
+                circuit_id(reader)?,
+                HopNumber::read(reader)?,
+                Box::new(reader.array("offer")?),
+            ),
+            11 => Self::Answer(circuit_id(reader)?, Box::new(reader.array("answer")?)),
             _ => {
                 return Err(WireError::Invalid {
                     field: "circuit kind",

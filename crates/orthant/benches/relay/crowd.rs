@@ -7,12 +7,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use data_encoding::{BASE32_NOPAD, BASE64};
-use orthant_crypto::{Handshake, HandshakeKeys, NetworkParams, Pattern};
+use orthant_crypto::{KemSecret, NetworkParams};
 use orthant_link::{Class, LinkConfig, Links};
-use orthant_onion::{Layer, hop_prologue, seal_forward};
+use orthant_onion::{HopOffer, Layer, seal_forward};
 use orthant_routing::{Env, Time};
-use orthant_wire::circuit::{CircuitId, CircuitMessage, Command, HopHandshake};
-use orthant_wire::{Codec, Contact, MAX_MESSAGE, Message, Peer, Writer};
+use orthant_wire::circuit::{CircuitId, CircuitMessage, Command, HopNumber};
+use orthant_wire::{Codec, Contact, HybridOffer, MAX_MESSAGE, Message, Peer, Writer};
 use rand::RngExt;
 
 use crate::socket::Socket;
@@ -37,7 +37,7 @@ pub struct Crowd {
     circuits: Vec<(usize, CircuitId)>,
     heard: Vec<(usize, CircuitMessage)>,
     /// An offer to repeat under new IDs, and when that was last done.
-    handshakes: Option<(HopHandshake, Instant)>,
+    handshakes: Option<(HybridOffer, Instant)>,
 }
 
 /// Each in an IP prefix of its own as far as loopback allows, since handshakes are budgeted by prefix.
@@ -94,7 +94,7 @@ impl Crowd {
 
     /// Makes the clients also ask for a thousand new circuits a second.
     pub fn with_handshakes(mut self) -> Self {
-        self.handshakes = Some((self.offer().1, Instant::now()));
+        self.handshakes = Some((*self.offer().bytes(), Instant::now()));
         self
     }
 
@@ -109,41 +109,48 @@ impl Crowd {
         contact
     }
 
-    fn offer(&mut self) -> (Handshake, HopHandshake) {
-        let prologue = hop_prologue(&self.network);
-        let keys = HandshakeKeys {
-            prologue: &prologue,
-            remote: Some(&self.relay.body().link_key),
-            ..HandshakeKeys::default()
-        };
-        let mut handshake = Handshake::initiator(&mut self.env.rng, Pattern::Nk, keys);
-        let offer = handshake.write(&[]).unwrap().try_into().unwrap();
-        (handshake, offer)
+    fn offer(&mut self) -> HopOffer {
+        HopOffer::new(
+            &mut self.env.rng,
+            &self.network,
+            &self.relay,
+            KemSecret::generate(),
+        )
+        .unwrap()
     }
 
     fn build(&mut self, client: usize, id: CircuitId, next_hop: &Contact) {
-        let (mut handshake, offer) = self.offer();
+        let mut handshake = self.offer();
+        let offer = handshake.bytes();
         let answer = self.ask(
             client,
-            |_| CircuitMessage::Create(id, offer),
-            |_, message| match *message {
-                CircuitMessage::Created(created, answer) if created == id => Some(answer),
+            |_| vec![CircuitMessage::Offer(id, HopNumber::FIRST, offer.clone())],
+            |_, message| match message {
+                CircuitMessage::Answer(answered, answer) if *answered == id => Some(answer.clone()),
                 _ => None,
             },
         );
-        handshake.read(&answer).unwrap();
+        assert!(handshake.read(&answer));
         let mut layers = [Layer::new(&mut self.env.rng, &handshake.finish().unwrap())];
-        let extend = Command::Extend(next_hop.clone(), offer);
+        let extend = [
+            Command::NextHop(next_hop.clone()),
+            Command::Offer(offer.clone()),
+        ];
         let far_id = self.ask(
             client,
             |env| {
-                let mut cell = extend.to_cell(&mut Writer::default()).unwrap();
-                seal_forward(&mut env.rng, &mut layers, &mut cell).unwrap();
-                CircuitMessage::Forward(id, cell)
+                let seal = |command: &Command| {
+                    let mut cell = command.to_cell(&mut Writer::default()).unwrap();
+                    seal_forward(&mut env.rng, &mut layers, &mut cell).unwrap();
+                    CircuitMessage::Forward(id, cell)
+                };
+                extend.iter().map(seal).collect()
             },
-            |host, message| match *message {
-                CircuitMessage::Create(far_id, passed) if host == client + 1 && passed == offer => {
-                    Some(far_id)
+            |host, message| match message {
+                CircuitMessage::Offer(far_id, _, passed)
+                    if host == client + 1 && *passed == offer =>
+                {
+                    Some(*far_id)
                 }
                 _ => None,
             },
@@ -151,16 +158,18 @@ impl Crowd {
         self.circuits.push((client + 1, far_id));
     }
 
-    /// Repeats a message until `answer` picks one that arrived. The relay's budgets set the pace.
+    /// Repeats messages until `answer` picks one that arrived. The relay's budgets set the pace.
     fn ask<T>(
         &mut self,
         host: usize,
-        mut question: impl FnMut(&mut Env) -> CircuitMessage,
+        mut question: impl FnMut(&mut Env) -> Vec<CircuitMessage>,
         answer: impl Fn(usize, &CircuitMessage) -> Option<T>,
     ) -> T {
         for _ in 0..100 {
-            let (message, asked) = (question(&mut self.env), Instant::now());
-            self.send(host, message, 1);
+            let asked = Instant::now();
+            for message in question(&mut self.env) {
+                self.send(host, message, 1);
+            }
             while asked.elapsed() < RESEND_AFTER {
                 self.receive();
                 if let Some(found) = self
@@ -235,7 +244,11 @@ impl Crowd {
         for _ in 0..due.min(8) {
             let client = 2 * self.env.rng.random_range(0..self.hosts.len() / 2);
             let id = CircuitId(self.env.rng.random_range(1 << 16..u32::MAX));
-            self.send(client, CircuitMessage::Create(id, offer), 1);
+            self.send(
+                client,
+                CircuitMessage::Offer(id, HopNumber::FIRST, offer.into()),
+                1,
+            );
             self.send(client, CircuitMessage::Close(id), 1);
         }
     }

@@ -58,7 +58,8 @@ pub struct Network {
 impl Network {
     /// A new network with no relays. The first relay that is started on it founds it.
     ///
-    /// Only a `private` network may use loopback and LAN addresses.
+    /// Only a `private` network may use loopback and LAN addresses. Its floor is the newest protocol
+    /// that this release speaks, so releases that lack that protocol cannot join.
     ///
     /// # Panics
     ///
@@ -91,7 +92,8 @@ impl Network {
             PUBLIC_PUZZLE_BITS
         };
         let psk = config.closed.then(|| Secret::random(&mut rng));
-        let params = NetworkParams::new(id, config.puzzle_bits.unwrap_or(usual_bits), private, psk);
+        let params = NetworkParams::new(id, config.puzzle_bits.unwrap_or(usual_bits), private, psk)
+            .with_min_protocol(PROTOCOL_VERSION);
         Self {
             params,
             contacts: Vec::new(),

@@ -40,6 +40,24 @@ fn a_floor_of_1_is_the_default_and_is_not_written() {
 }
 
 #[test]
+fn raising_the_floor_changes_nothing_else_and_a_new_network_starts_there() {
+    let [old, raised] = [1, 2].map(|floor| with_floor(floor).parse::<Network>().unwrap());
+    assert_eq!(
+        (raised.params().id(), raised.contacts()),
+        (old.params().id(), old.contacts())
+    );
+    assert_eq!(
+        (raised.params().min_protocol(), raised.to_toml()),
+        (2, with_floor(2))
+    );
+    assert!(
+        Network::found(true)
+            .to_toml()
+            .contains("\nmin_protocol = 2\n")
+    );
+}
+
+#[test]
 fn a_floor_that_this_release_cannot_meet_is_refused() {
     assert_refused(
         with_floor(PROTOCOL_VERSION + 1).parse::<Network>(),

@@ -175,8 +175,11 @@ impl<'a> Net<'a> {
             }
             8 => self.replay(),
             9 => {
-                let initiation = self.rogue.initiate(&mut self.env, &mut self.draw);
-                self.attack(initiation);
+                let opening = self.rogue.initiate(&mut self.env, &mut self.draw);
+                let from = self.hostile_source();
+                for bytes in opening {
+                    self.deliver(from_rogue(from, TARGET_RELAY, bytes));
+                }
             }
             10..=13 => {
                 let message = self.draw.bytes(MAX_MESSAGE);
@@ -234,7 +237,12 @@ impl<'a> Net<'a> {
     /// Sends a packet with a valid MAC, and rarely enough initiations to put the relay under load.
     fn flood(&mut self) {
         let (mut packet, from) = (self.draw.handshake_packet(), self.hostile_source());
-        for count in 0..if self.draw.byte() >= 240 { FLOOD } else { 1 } {
+        let choice = self.draw.byte();
+        if (208..240).contains(&choice) {
+            let hybrid = rogue::stamp(&self.draw.hybrid_packet());
+            return self.deliver(from_rogue(from, TARGET_RELAY, hybrid));
+        }
+        for count in 0..if choice >= 240 { FLOOD } else { 1 } {
             if let HandshakePacket::Initiation { sender, .. } = &mut packet {
                 *sender = count;
             }

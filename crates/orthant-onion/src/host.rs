@@ -25,7 +25,7 @@ const REBUILD_BURST: u64 = 48;
 
 /// A local name for a service that this node hosts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct HostId(pub(crate) u64);
+pub struct HostId(pub u64);
 
 pub(crate) struct Host {
     id: HostId,

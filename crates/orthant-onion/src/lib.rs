@@ -18,6 +18,7 @@ mod owner;
 mod path;
 mod pinned;
 mod relay;
+mod sealer;
 #[cfg(test)]
 mod tests;
 
@@ -34,10 +35,8 @@ use crate::host::Host;
 pub use crate::host::{GATEWAYS, HostId};
 pub use crate::lag::Lag;
 pub use crate::layer::{Layer, open_backward, seal_forward};
-use crate::output::Output;
-pub use crate::output::{OnionEvent, Outgoing, Visitor};
-use crate::owner::Owner;
-pub use crate::owner::{MAX_TUNNELS, Purpose};
+pub use crate::output::{OnionEvent, Outgoing, Output, Visitor};
+pub use crate::owner::{MAX_TUNNELS, Order, Owner, Purpose};
 pub use crate::path::{PathError, Paths, Wish};
 pub use crate::pinned::MAX_PINNED;
 use crate::relay::Relay;
@@ -45,6 +44,7 @@ pub use crate::relay::{
     HopUse, HopView, MAX_CIRCUITS, MAX_CIRCUITS_PER_CLIENT, MAX_CIRCUITS_PER_RELAY, MAX_VISITORS,
     MAX_VISITORS_PER_RELAY,
 };
+use crate::sealer::Sealer;
 
 /// The verified contacts that paths are drawn from: the relay view.
 pub trait Relays {
@@ -96,6 +96,7 @@ impl Default for OnionConfig {
 pub struct Onion {
     network: NetworkParams,
     owner: Owner,
+    sealer: Sealer,
     relay: Option<Relay>,
     hosts: BTreeMap<HostId, Host>,
     next_host: u64,
@@ -123,6 +124,7 @@ impl Onion {
                 own.map(|(_, contact)| contact.clone()),
             ),
             relay: own.map(|(identity, _)| Relay::new(now, network.clone(), identity)),
+            sealer: Sealer::new(network.clone()),
             network,
             hosts: BTreeMap::new(),
             next_host: 0,
@@ -144,14 +146,14 @@ impl Onion {
     /// Closes a tunnel and its circuit, with no event.
     pub fn close_tunnel(&mut self, tunnel: TunnelId) {
         self.owner.close(&mut self.out, tunnel);
+        self.sealer.obey_closes(&mut self.out);
     }
 
     /// Sends an encoded overlay message into a tunnel of ours, or to the owner of a circuit that ends here.
     pub fn send_tunnelled(&mut self, env: &mut Env, to: &Peer, message: Vec<u8>) {
         match (to, &mut self.relay) {
             (Peer::Tunnel(tunnel), _) => {
-                self.owner
-                    .send(env, &mut self.out, *tunnel, Command::Tunnel(message))
+                self.command_as_owner(env, *tunnel, Command::Tunnel(message))
             }
             (Peer::Client(owner), Some(relay)) => {
                 relay.send_tunnelled(&mut self.out, *owner, message)
@@ -162,19 +164,13 @@ impl Onion {
 
     /// Sends a datagram to the service that a tunnel visits.
     pub fn send_data(&mut self, env: &mut Env, tunnel: TunnelId, payload: Vec<u8>) {
-        self.owner
-            .send(env, &mut self.out, tunnel, Command::Data(payload));
+        self.command_as_owner(env, tunnel, Command::Data(payload));
     }
 
     /// Sends a datagram from a service of ours to a visitor.
     pub fn answer(&mut self, env: &mut Env, visitor: Visitor, payload: Vec<u8>) {
         let queued = self.out.messages.len();
-        self.owner.send(
-            env,
-            &mut self.out,
-            visitor.tunnel,
-            Command::Flow(visitor.flow, payload),
-        );
+        self.command_as_owner(env, visitor.tunnel, Command::Flow(visitor.flow, payload));
         if let Some(outgoing) = self.out.messages.get_mut(queued) {
             outgoing.queue = visitor.flow.0;
         }
@@ -193,6 +189,7 @@ impl Onion {
     pub fn unhost(&mut self, id: HostId) {
         if let Some(host) = self.hosts.remove(&id) {
             host.close(&mut self.out, &mut self.owner);
+            self.sealer.obey_closes(&mut self.out);
         }
     }
 
@@ -205,13 +202,14 @@ impl Onion {
 
     /// Takes a message from a neighbour.
     pub fn handle_message(&mut self, env: &mut Env, from: &Peer, message: CircuitMessage) {
+        let (out, owner) = (&mut self.out, &mut self.owner);
         match (
-            self.owner.handle(env, &mut self.out, from, message),
+            self.sealer.handle(env, out, owner, from, message),
             &mut self.relay,
         ) {
             (Some(message), Some(relay)) => relay.handle(env, &mut self.out, from, message),
             (Some(_), None) => self.out.dropped += 1,
-            (None, _) => {}
+            (None, _) => self.seal(env),
         }
     }
 
@@ -234,6 +232,7 @@ impl Onion {
     /// Ends every circuit that depends on a neighbour who fell silent or left.
     pub fn peer_lost(&mut self, env: &mut Env, peer: &Peer) {
         self.owner.peer_lost(env, &mut self.out, peer);
+        self.seal(env);
         if let Some(relay) = &mut self.relay {
             relay.peer_lost(env.now, &mut self.out, peer);
         }
@@ -242,6 +241,11 @@ impl Onion {
     /// Uses no spare circuit until it has answered again. For when a path failed for no known cause.
     pub fn doubt_spares(&mut self, env: &mut Env) {
         self.owner.doubt_spares(env, &mut self.out);
+        self.seal(env);
+    }
+
+    fn seal(&mut self, env: &mut Env) {
+        self.sealer.obey(env, &mut self.out, &mut self.owner);
     }
 
     /// When [`handle_timeout`](Self::handle_timeout) is next due.
@@ -266,6 +270,7 @@ impl Onion {
                 .min();
         }
         self.owner.handle_timeout(env, &mut self.out, relays);
+        self.seal(env);
         if let Some(relay) = &mut self.relay {
             relay.handle_timeout(env.now, &mut self.out);
         }
@@ -350,9 +355,10 @@ impl Onion {
         self.relay.iter().flat_map(Relay::hops)
     }
 
-    /// Sends any command on a tunnel of ours, as a hostile owner could. For tests and fuzzing.
+    /// Sends a command on a tunnel of ours. Tests and fuzzers send any, as a hostile owner could.
     pub fn command_as_owner(&mut self, env: &mut Env, tunnel: TunnelId, command: Command) {
         self.owner.send(env, &mut self.out, tunnel, command);
+        self.seal(env);
     }
 
     /// Sends any command to the owner of a circuit that we carry, as a hostile relay could. For tests and fuzzing.

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use orthant_wire::circuit::{CircuitMessage, FlowId};
 use orthant_wire::{ClientId, Peer, TunnelId, Writer};
 
-use crate::HostId;
+use crate::{HostId, Order};
 
 /// A message for a neighbour.
 #[derive(Debug)]
@@ -51,9 +51,12 @@ pub enum OnionEvent {
 
 /// The queues that the node drains after every input.
 #[derive(Default)]
-pub(crate) struct Output {
+pub struct Output {
     pub(crate) messages: VecDeque<Outgoing>,
-    pub(crate) events: VecDeque<OnionEvent>,
+    /// What an [`Owner`](crate::Owner) wants sent.
+    pub orders: VecDeque<Order>,
+    /// What the layers above must act on.
+    pub events: VecDeque<OnionEvent>,
     pub(crate) scratch: Writer,
     /// Cells that were altered, replayed, over a limit or for no known circuit.
     pub(crate) dropped: u64,

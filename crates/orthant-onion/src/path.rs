@@ -315,17 +315,23 @@ impl Paths {
     /// Ages the pinned sets. Call it when a relay was heard: time without a network does not count.
     pub fn note_uptime(&mut self, now: Time) {
         if now.since(self.aged) >= AGE_EVERY {
-            self.aged = now;
-            self.guards.age(AGE_EVERY.as_secs() as u32);
-            self.second_hops.age(AGE_EVERY.as_secs() as u32);
+            self.age(now, AGE_EVERY);
         }
+    }
+
+    /// Counts `span` of uptime that ends `now`.
+    pub fn age(&mut self, now: Time, span: Duration) {
+        self.aged = now;
+        self.guards.age(span.as_secs() as u32);
+        self.second_hops.age(span.as_secs() as u32);
     }
 
     pub(crate) fn guards(&self) -> impl Iterator<Item = &Contact> {
         self.guards.usable()
     }
 
-    pub(crate) fn all_guards(&self) -> impl Iterator<Item = &Contact> {
+    /// Every guard, working or not.
+    pub fn all_guards(&self) -> impl Iterator<Item = &Contact> {
         self.guards.members.iter().map(|member| &member.contact)
     }
 

@@ -2,17 +2,14 @@
 
 use std::time::Duration;
 
-use orthant_crypto::{KemSecret, NetworkParams};
 use orthant_routing::{Env, Time};
-use orthant_wire::circuit::{Cell, CircuitId, CircuitMessage, Command, HopNumber};
-use orthant_wire::{Contact, Peer, TunnelId};
-
+use orthant_wire::circuit::{CircuitId, Command};
+use orthant_wire::{Contact, TunnelId};
 use rand::RngExt;
 
-use crate::classical::ClassicalOffer;
-use crate::layer::{Layer, open_backward, seal_forward};
+use super::Order;
+use crate::Lag;
 use crate::output::Output;
-use crate::{HopOffer, Lag};
 
 const MIN_RESEND: Duration = Duration::from_millis(250);
 const MAX_RESEND: Duration = Duration::from_secs(4);
@@ -25,8 +22,7 @@ const TRIAL: Duration = Duration::from_secs(30);
 
 /// What the owner waits to hear.
 enum Question {
-    Offer(Box<HopOffer>),
-    ClassicalOffer(ClassicalOffer),
+    Offer,
     /// `Attach` or `Listen`.
     Request(Command),
     /// Anything at all, to show that the circuit lives.
@@ -50,8 +46,7 @@ pub(super) struct Circuit {
     pub(super) path: Vec<Contact>,
     /// Which hops are of protocol 1.
     classical: Vec<bool>,
-    guard: Peer,
-    layers: Vec<Layer>,
+    hops: usize,
     waiting: Option<Waiting>,
     pub(super) round_trip: Duration,
     lag: Lag,
@@ -78,10 +73,9 @@ impl Circuit {
         Self {
             id,
             turn: env.rng.random(),
-            guard: Peer::Relay(path[0].clone()),
             path,
             classical,
-            layers: Vec::new(),
+            hops: 0,
             waiting: None,
             round_trip: Duration::ZERO,
             lag: Lag::default(),
@@ -96,11 +90,11 @@ impl Circuit {
 
     /// How many hops have answered.
     pub(super) fn hops(&self) -> usize {
-        self.layers.len()
+        self.hops
     }
 
     pub(super) fn is_built(&self) -> bool {
-        self.layers.len() == self.path.len()
+        self.hops == self.path.len()
     }
 
     /// Whether it is built, unused, and not under doubt.
@@ -128,45 +122,16 @@ impl Circuit {
     }
 
     /// Starts the handshake with the next hop.
-    pub(super) fn extend(
-        &mut self,
-        env: &mut Env,
-        out: &mut Output,
-        network: &NetworkParams,
-    ) -> Result<(), Dead> {
-        let (rng, relay) = (&mut env.rng, &self.path[self.hops()]);
-        let question = if self.classical[self.hops()] {
-            ClassicalOffer::new(rng, network, relay).map(Question::ClassicalOffer)
-        } else {
-            HopOffer::new(rng, network, relay, KemSecret::generate())
-                .map(|offer| Question::Offer(offer.into()))
-        };
-        self.ask(env, out, question.map_err(|_| Dead)?)
+    pub(super) fn extend(&mut self, env: &mut Env, out: &mut Output) -> Result<(), Dead> {
+        self.ask(env, out, Question::Offer)
     }
 
-    /// Takes the next hop's answer. False for a repeat of an earlier one, or a forgery.
-    pub(super) fn extended(&mut self, env: &mut Env, answer: &Command) -> bool {
-        let answered = self
-            .waiting
-            .take_if(|waiting| match (&mut waiting.question, answer) {
-                (Question::Offer(offer), Command::Answer(answer)) => offer.read(answer),
-                (Question::ClassicalOffer(offer), Command::Extended(answer)) => offer.read(answer),
-                _ => false,
-            });
-        let Some(Waiting {
-            question, since, ..
-        }) = answered
-        else {
-            return false;
-        };
-        let keys = match question {
-            Question::Offer(offer) => offer.finish(),
-            Question::ClassicalOffer(offer) => offer.finish(),
-            Question::Request(_) | Question::Echo => return false,
-        };
-        self.round_trip = env.now.since(since);
-        keys.map(|keys| self.layers.push(Layer::new(&mut env.rng, &keys)))
-            .is_ok()
+    /// Notes the next hop's answer.
+    pub(super) fn extended(&mut self, now: Time) {
+        if let Some(waiting) = self.waiting.take() {
+            self.round_trip = now.since(waiting.since);
+        }
+        (self.hops, self.last_heard) = (self.hops + 1, now);
     }
 
     /// Sends `Attach` or `Listen`, and repeats it until [`request_answered`](Self::request_answered).
@@ -200,7 +165,7 @@ impl Circuit {
         &mut self,
         env: &mut Env,
         out: &mut Output,
-        command: &Command,
+        command: Command,
     ) -> Result<(), Dead> {
         if self.waiting.is_none() {
             self.wait(env.now, Question::Echo);
@@ -208,10 +173,8 @@ impl Circuit {
         self.transmit(env, out, command)
     }
 
-    /// The command in a backward cell, if the last hop sent it.
-    pub(super) fn open(&mut self, now: Time, cell: &mut Cell) -> Option<Command> {
-        let origin = open_backward(&mut self.layers, cell).ok()?;
-        (origin + 1 == self.layers.len()).then_some(())?;
+    /// Notes a cell from the last hop.
+    pub(super) fn heard(&mut self, now: Time) {
         self.last_heard = now;
         if let Some(echo) = self
             .waiting
@@ -219,7 +182,6 @@ impl Circuit {
         {
             self.lag.heard(now.since(echo.since), echo.resends > 0);
         }
-        Command::from_cell(cell).ok()
     }
 
     pub(super) fn deadline(&self) -> Time {
@@ -250,7 +212,7 @@ impl Circuit {
     }
 
     pub(super) fn close(&self, out: &mut Output) {
-        out.send(&self.guard, CircuitMessage::Close(self.id));
+        out.orders.push_back(Order::Close(self.id));
     }
 
     fn resend_interval(&self) -> Duration {
@@ -275,38 +237,23 @@ impl Circuit {
 
     fn repeat(&mut self, env: &mut Env, out: &mut Output) -> Result<(), Dead> {
         let command = match self.waiting.as_ref().map(|waiting| &waiting.question) {
-            Some(Question::Offer(offer)) if self.layers.is_empty() => {
-                let offer = CircuitMessage::Offer(self.id, HopNumber::FIRST, offer.bytes());
-                out.send(&self.guard, offer);
+            Some(Question::Offer) => {
+                out.orders.push_back(Order::Extend {
+                    id: self.id,
+                    relay: self.path[self.hops].clone(),
+                    classical: self.classical[self.hops],
+                });
                 return Ok(());
-            }
-            Some(Question::Offer(offer)) => {
-                let offer = Command::Offer(offer.bytes());
-                let next_hop = Command::NextHop(self.path[self.hops()].clone());
-                self.transmit(env, out, &next_hop)?;
-                offer
-            }
-            Some(Question::ClassicalOffer(offer)) if self.layers.is_empty() => {
-                out.send(&self.guard, CircuitMessage::Create(self.id, offer.bytes()));
-                return Ok(());
-            }
-            Some(Question::ClassicalOffer(offer)) => {
-                Command::Extend(self.path[self.hops()].clone(), offer.bytes())
             }
             Some(Question::Request(command)) => command.clone(),
             Some(Question::Echo) | None => Command::Ping,
         };
-        self.transmit(env, out, &command)
+        self.transmit(env, out, command)
     }
 
-    fn transmit(&mut self, env: &mut Env, out: &mut Output, command: &Command) -> Result<(), Dead> {
-        let Some(mut cell) = command.to_cell(&mut out.scratch) else {
-            out.dropped += 1;
-            return Ok(());
-        };
-        seal_forward(&mut env.rng, &mut self.layers, &mut cell).map_err(|_| Dead)?;
+    fn transmit(&mut self, env: &mut Env, out: &mut Output, command: Command) -> Result<(), Dead> {
         self.last_sent = env.now;
-        out.send(&self.guard, CircuitMessage::Forward(self.id, cell));
+        out.orders.push_back(Order::Send(self.id, command));
         Ok(())
     }
 }

@@ -89,7 +89,7 @@ impl Owner {
     }
 
     /// Ends the circuits that begin at `peer`. Its silence may be our own outage, so it is only passed over.
-    pub(crate) fn peer_lost(&mut self, env: &mut Env, out: &mut Output, peer: &Peer) {
+    pub fn peer_lost(&mut self, env: &mut Env, out: &mut Output, peer: &Peer) {
         let PeerKey::Relay(lost) = peer.key() else {
             return;
         };

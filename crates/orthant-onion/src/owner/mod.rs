@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use orthant_crypto::NetworkParams;
 use orthant_routing::{Env, Time};
-use orthant_wire::circuit::{Cell, CircuitId, CircuitMessage, Command, Gateway};
-use orthant_wire::{Contact, Peer, PeerKey, TunnelId};
+use orthant_wire::circuit::{CircuitId, Command, Gateway};
+use orthant_wire::{Contact, Peer, TunnelId};
 
 use self::circuit::Circuit;
 use self::failure::Fault;
@@ -75,10 +75,30 @@ struct Tunnel {
     listening: Option<Gateway>,
 }
 
-pub(crate) struct Owner {
+/// What an [`Owner`] wants sent.
+#[derive(Debug)]
+pub enum Order {
+    /// Offer a handshake to this relay through the hops so far, or repeat that offer.
+    Extend {
+        /// The circuit.
+        id: CircuitId,
+        /// Its next hop.
+        relay: Contact,
+        /// Whether the handshake is protocol 1's.
+        classical: bool,
+    },
+    /// Send this to the last hop so far.
+    Send(CircuitId, Command),
+    /// Tell the guard to close the circuit.
+    Close(CircuitId),
+}
+
+/// Every decision about a node's own circuits, with no cipher in it, so that the simulator can run months of them.
+pub struct Owner {
     config: OnionConfig,
     network: NetworkParams,
-    pub(crate) paths: Paths,
+    /// Its guards and other pinned relays.
+    pub paths: Paths,
     circuits: BTreeMap<CircuitId, Circuit>,
     tunnels: BTreeMap<TunnelId, Tunnel>,
     next_tunnel: u64,
@@ -88,7 +108,8 @@ pub(crate) struct Owner {
 }
 
 impl Owner {
-    pub(crate) fn new(
+    /// A relay passes its `own` contact.
+    pub fn new(
         now: Time,
         config: OnionConfig,
         network: NetworkParams,
@@ -106,7 +127,8 @@ impl Owner {
         }
     }
 
-    pub(crate) fn open(&mut self, now: Time, purpose: Purpose) -> Result<TunnelId, PathError> {
+    /// Asks for a circuit.
+    pub fn open(&mut self, now: Time, purpose: Purpose) -> Result<TunnelId, PathError> {
         if self.tunnels.len() >= MAX_TUNNELS {
             return Err(PathError::TooManyCircuits(MAX_TUNNELS));
         }
@@ -128,7 +150,8 @@ impl Owner {
         Ok(id)
     }
 
-    pub(crate) fn close(&mut self, out: &mut Output, id: TunnelId) {
+    /// Closes a tunnel and its circuit, with no event.
+    pub fn close(&mut self, out: &mut Output, id: TunnelId) {
         let Some(tunnel) = self.tunnels.remove(&id) else {
             return;
         };
@@ -154,71 +177,44 @@ impl Owner {
     }
 
     /// Sends a command to a tunnel's last relay, or holds it until there is one.
-    pub(crate) fn send(&mut self, env: &mut Env, out: &mut Output, id: TunnelId, command: Command) {
+    pub fn send(&mut self, env: &mut Env, out: &mut Output, id: TunnelId, command: Command) {
         let Some(tunnel) = self.tunnels.get_mut(&id) else {
             return;
         };
         match tunnel.circuit {
             Some(circuit) => self.drive(env, out, circuit, |circuit, env, out| {
-                circuit.send(env, out, &command)
+                circuit.send(env, out, command)
             }),
             None if tunnel.queue.len() < MAX_QUEUED => tunnel.queue.push(command),
             None => out.dropped += 1,
         }
     }
 
-    /// Takes a message that is for a circuit of ours, and gives any other back.
-    pub(crate) fn handle(
-        &mut self,
-        env: &mut Env,
-        out: &mut Output,
-        from: &Peer,
-        message: CircuitMessage,
-    ) -> Option<CircuitMessage> {
-        let ours = |id| {
-            self.circuits
-                .get(&id)
-                .is_some_and(|circuit| PeerKey::Relay(circuit.path[0].id()) == from.key())
-        };
-        match message {
-            CircuitMessage::Answer(id, answer) if ours(id) => {
-                self.hop_answered(env, out, id, &Command::Answer(answer))
-            }
-            CircuitMessage::Created(id, answer) if ours(id) => {
-                self.hop_answered(env, out, id, &Command::Extended(answer))
-            }
-            CircuitMessage::Backward(id, mut cell) if ours(id) => {
-                let handled = self.handle_cell(env, out, id, &mut cell);
-                out.dropped += u64::from(handled.is_none());
-            }
-            CircuitMessage::Closed(id) if ours(id) => self.fail(env, out, id, Fault::Closed),
-            other => return Some(other),
-        }
-        None
+    /// Takes the guard's word that a circuit is gone.
+    pub fn closed(&mut self, env: &mut Env, out: &mut Output, id: CircuitId) {
+        self.fail(env, out, id, Fault::Closed);
     }
 
-    fn handle_cell(
-        &mut self,
-        env: &mut Env,
-        out: &mut Output,
-        id: CircuitId,
-        cell: &mut Cell,
-    ) -> Option<()> {
-        let circuit = self.circuits.get_mut(&id)?;
-        let command = circuit.open(env.now, cell)?;
+    /// Takes a command from the last hop that a circuit has so far.
+    pub fn heard(&mut self, env: &mut Env, out: &mut Output, id: CircuitId, command: Command) {
+        let Some(circuit) = self.circuits.get_mut(&id) else {
+            return;
+        };
+        circuit.heard(env.now);
         if circuit.trial_is_over(env.now) {
             self.paths
                 .judge_guard(circuit.path[0].id(), circuit.for_service, true);
         }
         match command {
             Command::Pong => self.paths.note_uptime(env.now),
-            Command::Answer(_) | Command::Extended(_) => self.hop_answered(env, out, id, &command),
             Command::ExtendFailed if !circuit.is_built() => {
                 self.fail(env, out, id, Fault::NextHopUnreachable)
             }
-            command => return self.handle_command(out, id, command),
+            command => {
+                let handled = self.handle_command(out, id, command);
+                out.dropped += u64::from(handled.is_none());
+            }
         }
-        Some(())
     }
 
     fn handle_command(
@@ -268,13 +264,12 @@ impl Owner {
         Some(())
     }
 
-    fn hop_answered(&mut self, env: &mut Env, out: &mut Output, id: CircuitId, answer: &Command) {
+    /// Takes the news that the next hop of a circuit has answered its offer.
+    pub fn extended(&mut self, env: &mut Env, out: &mut Output, id: CircuitId) {
         let Some(circuit) = self.circuits.get_mut(&id) else {
             return;
         };
-        if !circuit.extended(env, answer) {
-            return;
-        }
+        circuit.extended(env.now);
         let relay = circuit.path[circuit.hops() - 1].id();
         self.paths.reached(relay);
         if circuit.hops() == 1 && self.paths.guard_answered(env.now, relay) {
@@ -289,10 +284,7 @@ impl Owner {
     }
 
     fn extend(&mut self, env: &mut Env, out: &mut Output, id: CircuitId) {
-        let network = self.network.clone();
-        self.drive(env, out, id, |circuit, env, out| {
-            circuit.extend(env, out, &network)
-        });
+        self.drive(env, out, id, Circuit::extend);
     }
 
     /// Runs one step of a circuit, and keeps its deadline or handles its death.
@@ -321,16 +313,13 @@ impl Owner {
         self.deadline = Some(self.deadline.map_or(time, |deadline| deadline.min(time)));
     }
 
-    pub(crate) fn poll_timeout(&self) -> Option<Time> {
+    /// When [`handle_timeout`](Self::handle_timeout) is next due.
+    pub fn poll_timeout(&self) -> Option<Time> {
         self.deadline
     }
 
-    pub(crate) fn handle_timeout(
-        &mut self,
-        env: &mut Env,
-        out: &mut Output,
-        relays: &dyn crate::Relays,
-    ) {
+    /// Resends, expires and builds what is due.
+    pub fn handle_timeout(&mut self, env: &mut Env, out: &mut Output, relays: &dyn crate::Relays) {
         if self
             .deadline
             .take_if(|deadline| *deadline <= env.now)
@@ -369,11 +358,13 @@ impl Owner {
         self.tunnels.contains_key(&id)
     }
 
-    pub(crate) fn gateway_of(&self, id: TunnelId) -> Option<&Gateway> {
+    /// The gateway that a host's tunnel leads to, once it listens.
+    pub fn gateway_of(&self, id: TunnelId) -> Option<&Gateway> {
         self.tunnels.get(&id)?.listening.as_ref()
     }
 
-    pub(crate) fn circuit_of(&self, id: TunnelId) -> Option<(CircuitId, &[Contact])> {
+    /// A tunnel's circuit and its relays, once it has one.
+    pub fn circuit_of(&self, id: TunnelId) -> Option<(CircuitId, &[Contact])> {
         let circuit = self.circuits.get(&self.tunnels.get(&id)?.circuit?)?;
         Some((circuit.id, &circuit.path))
     }

@@ -62,7 +62,7 @@ pub(super) fn build_pause(paths: &Paths, tunnel: &Tunnel) -> Duration {
 
 impl Owner {
     /// Starts keeping spare circuits.
-    pub(crate) fn build_ahead(&mut self, now: Time) {
+    pub fn build_ahead(&mut self, now: Time) {
         if !std::mem::replace(&mut self.pool.wanted, true) {
             self.wake_at(now);
         }

@@ -33,6 +33,19 @@ impl Row {
             .with(&format!("{field}_error"), error)
     }
 
+    /// Each fraction from the row in which it is higher, with its error.
+    pub fn worst(mut self, other: Self) -> Self {
+        for (field, value) in other.0.iter().filter(|(it, _)| !it.ends_with("_error")) {
+            if value.is_f64() && other.number(field) > self.number(field) {
+                let error = format!("{field}_error");
+                self.0
+                    .extend(other.0.get(&error).map(|it| (error, it.clone())));
+                self.0[field] = value.clone();
+            }
+        }
+        self
+    }
+
     /// The value of a numeric field, or NaN.
     pub fn number(&self, field: &str) -> f64 {
         self.0

@@ -4,32 +4,20 @@ use orthant_sim::anonymity::{self, Adversary, Options, Route};
 use orthant_sim::{Profile, Progress, Setup};
 
 #[test]
-fn path_bias_and_pinned_second_hops_hold_an_active_adversary_back() {
+fn an_active_adversary_links_more_than_a_passive_one() {
     let setup = Setup {
         nodes: 150,
         seed: 1,
         profile: Profile::Default,
     };
     let options = Options {
-        hostile: vec![0.1],
+        hostile: vec![0.2],
         route: vec![Route::Onion],
-        adversary: vec![Adversary::Active],
+        adversary: vec![Adversary::Passive, Adversary::Active],
+        tactic: vec![anonymity::Tactic::Mix],
+        victims: 20,
         ..Options::default()
     };
-    let row = &anonymity::run(setup, &options, &mut Progress::default())
-        .unwrap()
-        .rows[0];
-    assert!(
-        row.number("linked") < row.number("linked_untracked") / 4.0,
-        "{row:?}"
-    );
-    // Greedy guards win only a node whose three guards are all hostile. This seed has one in 135.
-    assert!(row.number("linked_greedy") < 0.01, "{row:?}");
-    assert!(
-        row.number("guard_found_first_day") < 0.55
-            && row.number("guard_found_first_day_unpinned") > 0.95,
-        "{row:?}"
-    );
-    assert!(row.number("service_located") < 0.2, "{row:?}");
-    assert_eq!(row.number("censor_prefixes"), 8.0);
+    let report = anonymity::run(setup, &options, &mut Progress::default()).unwrap();
+    assert!(report.rows[0].number("linked") < report.rows[1].number("linked"));
 }

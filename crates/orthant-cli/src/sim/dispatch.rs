@@ -130,6 +130,8 @@ impl Scenario {
                 adversary,
                 requests,
                 fresh_epochs,
+                tactic,
+                victims,
             } => {
                 let options = anonymity::Options {
                     hostile,
@@ -137,6 +139,8 @@ impl Scenario {
                     adversary,
                     requests,
                     fresh_epochs,
+                    tactic: tactic.map_or_else(Vec::new, |it| it.0),
+                    victims,
                 };
                 anonymity::run(setup(anonymity::DEFAULT_NODES), &options, progress)
             }

@@ -151,12 +151,18 @@ pub enum Scenario {
         /// What hostile nodes do: passive or active
         #[arg(long, value_name = "NAMES", value_delimiter = ',', default_values_t = anonymity::Options::default().adversary)]
         adversary: Vec<anonymity::Adversary>,
-        /// Requests for each row of the anonymous route; on the onion route each node sends one an hour for a month
+        /// Requests for each row of the anonymous route
         #[arg(long, value_name = "N", default_value_t = anonymity::Options::default().requests)]
         requests: usize,
         /// Let every anonymous request fall in an epoch of its own, the worst case for repeated requests
         #[arg(long)]
         fresh_epochs: bool,
+        /// Tactics of an active adversary on the onion route, or all; without this, each field is the worst of all
+        #[arg(long, value_name = "NAMES")]
+        tactic: Option<anonymity::Tactics>,
+        /// Clients on the onion route that each send a request an hour for a month
+        #[arg(long, value_name = "N", default_value_t = anonymity::Options::default().victims)]
+        victims: usize,
     },
     /// Droppers, active anonymity and eclipse in turn on one network, which is quicker than apart
     Attacks {

@@ -1,14 +1,19 @@
 //! How often hostile relays can name a sender.
 
-mod circuits;
+mod clients;
+mod errands;
 mod guesser;
 mod onion;
+mod relays;
 mod services;
+mod tactic;
+mod victim;
 pub(crate) mod walk;
 
 pub use crate::hostile::DEFAULT_NODES;
 use crate::names::named_enum;
 use crate::{Plot, Progress, Report, Row, Setup, SimError, check, check_len, hostile};
+pub use tactic::{Tactic, Tactics};
 
 named_enum! {
     /// How requests travel.
@@ -43,6 +48,10 @@ pub struct Options {
     pub requests: usize,
     /// Lets every anonymous request fall in an epoch of its own, which is the worst case for repeats.
     pub fresh_epochs: bool,
+    /// What an active adversary does on the onion route. With none, each field is the worst of all.
+    pub tactic: Vec<Tactic>,
+    /// How many clients are followed for a month on the onion route. The other figures' samples follow.
+    pub victims: usize,
 }
 
 impl Default for Options {
@@ -53,6 +62,8 @@ impl Default for Options {
             adversary: vec![Adversary::Passive],
             requests: 10_000,
             fresh_epochs: false,
+            tactic: Vec::new(),
+            victims: 800,
         }
     }
 }
@@ -65,12 +76,34 @@ fn row(hostile: f64, route: Route, adversary: Adversary) -> Row {
         .with("adversary", adversary.to_string())
 }
 
+/// What `measure` gives for each number below `count`, worked out on every core.
+fn sample<T: Send>(count: usize, measure: impl Fn(usize) -> T + Sync) -> Vec<T> {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let (part, measure) = (count.div_ceil(cores).max(1), &measure);
+    std::thread::scope(|scope| {
+        let work = |first: usize| {
+            (first..count.min(first + part))
+                .map(measure)
+                .collect::<Vec<T>>()
+        };
+        let parts: Vec<_> = (0..count)
+            .step_by(part)
+            .map(|first| scope.spawn(move || work(first)))
+            .collect();
+        let results = parts
+            .into_iter()
+            .map(|it| it.join().expect("a victim's run panicked"));
+        results.flatten().collect()
+    })
+}
+
 /// Runs the scenario.
 pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<Report, SimError> {
     hostile::check_arguments(setup, &options.hostile)?;
     check_len("route", &options.route)?;
     check_len("adversary", &options.adversary)?;
     check("requests", options.requests, 1..=200_000)?;
+    check("victims", options.victims, 4..=20_000)?;
     let mut rows = Vec::new();
     for route in &options.route {
         for &adversary in &options.adversary {
@@ -83,7 +116,7 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
     let plot = Plot {
         x: "hostile",
         panels: &["sender_named", "linked"],
-        series: &["route", "adversary"],
+        series: &["route", "adversary", "tactic"],
     };
     Ok(Report {
         scenario: "anonymity",

@@ -17,7 +17,7 @@ use orthant_onion::{HostId, descriptor};
 use orthant_overlay::membership::QueryOptions;
 use orthant_overlay::{OverlayEvent, Privacy, SendSpec};
 use orthant_routing::{Env, Profile};
-use orthant_store::{Author, Operation, Reach, Routing};
+use orthant_store::{Author, DESCRIPTOR_LIFETIME, Operation, Reach, Routing};
 use orthant_wire::circuit::{self, MAX_GATEWAYS};
 use orthant_wire::session::{MAX_CONTENT, Welcome};
 use orthant_wire::store::Query;
@@ -60,9 +60,11 @@ static OWN: LazyLock<Arc<Identity>> = LazyLock::new(|| identity(110).into());
 static OWN_RECORD: LazyLock<Arc<Author>> = LazyLock::new(|| Author::owned(&OWN, b"name").into());
 /// The service that [`CLIENT`] hosts.
 static HOSTILE: LazyLock<Identity> = LazyLock::new(|| identity(111));
-static HOSTILE_REPLICA: LazyLock<Author> = LazyLock::new(|| {
-    let labels = descriptor::labels_to_read(&HOSTILE.public(), Env::SEEDED_UNIX_TIME);
-    Author::owned(&HOSTILE, &labels[0])
+/// The authors of its descriptor in the pools, and among the records.
+static HOSTILE_AUTHORS: LazyLock<[Author; 2]> = LazyLock::new(|| {
+    let (key, now) = (HOSTILE.public(), Env::SEEDED_UNIX_TIME);
+    let replica = descriptor::legacy::labels_to_read(&key, now).remove(0);
+    [descriptor::label_to_read(&key, now), replica].map(|label| Author::owned(&HOSTILE, &label))
 });
 
 struct Script<'a> {
@@ -215,17 +217,16 @@ impl<'a> Script<'a> {
             _ => descriptor::write(&mut net.env.rng, gateways, None),
         };
         self.descriptors_made += 1;
-        let entry = HOSTILE_REPLICA.write(
-            &mut net.env,
-            &value,
-            &[],
-            self.descriptors_made as u64,
-            descriptor::LIFETIME,
-        );
-        let put = Operation::Put {
-            entry: entry.unwrap(),
-            expected: None,
+        let (sequence, [pooled, replica]) = (self.descriptors_made as u64, &*HOSTILE_AUTHORS);
+        let (entry, reach) = if draw.rarely() {
+            let entry = replica.write(&mut net.env, &value, &[], sequence, DESCRIPTOR_LIFETIME);
+            (entry.unwrap(), Reach::Nearest)
+        } else {
+            let entry = pooled.descriptor(&mut net.env, &descriptor::pad(&value), sequence);
+            (entry, Reach::Pool(draw.contact()))
         };
+        let expected = None;
+        let put = Operation::Put { entry, expected };
         let routing = Routing {
             privacy: Privacy::Open,
             via: None,
@@ -233,7 +234,7 @@ impl<'a> Script<'a> {
         net.call(CLIENT, |stack, env| {
             stack
                 .store
-                .start_with(env, &mut stack.overlay, put, routing, Reach::Nearest)
+                .start_with(env, &mut stack.overlay, put, routing, reach)
         });
     }
 

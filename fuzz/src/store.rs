@@ -215,6 +215,7 @@ impl Users {
             0 => Reach::Direct(vec![draw.contact()]),
             1 => Reach::Nearest,
             2 => Reach::FirstHolder,
+            3 if draw.rarely() => Reach::Pool(draw.contact()),
             _ => Reach::Quorum,
         };
         let privacy = if draw.rarely() {

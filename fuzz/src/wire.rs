@@ -252,6 +252,8 @@ fn sample_descriptor(draw: &mut Draw<'_>) -> Vec<u8> {
 }
 
 fn descriptor(bytes: &[u8]) -> bool {
+    assert_eq!(descriptor::unpad(&descriptor::pad(bytes)), Some(bytes));
+    assert!(descriptor::unpad(bytes).is_none_or(|value| bytes.starts_with(value)));
     let value = canonical::<Descriptor>(bytes);
     let is_open = matches!(value, Some(Descriptor::Open(_)));
     assert_eq!(descriptor::read(bytes, None).is_ok(), is_open);

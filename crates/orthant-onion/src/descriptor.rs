@@ -1,9 +1,9 @@
 //! Where a service's descriptor is stored, and who can read its gateways.
 //!
 //! The descriptor is the value of an owned record, which storage signs with a blinded key and
-//! encrypts to those who know the address. This module adds the periods and the client list.
+//! encrypts to those who know the address. This module adds the periods, the padding and the client list.
 
-use std::time::Duration;
+pub mod legacy;
 
 use orthant_crypto::{CellKey, ExchangeSecret, Identity, PublicKey, Secret, TAG_LEN, hash};
 use orthant_routing::Random;
@@ -13,10 +13,12 @@ use rand::RngExt;
 
 /// The descriptor moves to new keys this often, in seconds.
 const PERIOD: u64 = 86_400;
-/// How many keys it is stored under in each period.
-pub const REPLICAS: usize = 2;
-/// How long holders keep it.
-pub const LIFETIME: Duration = Duration::from_secs(3 * 3600);
+/// The longest margin, in seconds, by which a service writes a label early or late.
+const MAX_MARGIN: u64 = 3600;
+/// What a value is padded to. The first size holds any open descriptor, and fits one cell.
+const SIZES: [usize; 3] = [768, 4096, 16_384];
+/// Ends a value; zeros follow.
+const PADDING_MARK: u8 = 0x80;
 /// The client list is padded with decoys to a multiple of this.
 const LIST_STEP: usize = 16;
 
@@ -31,24 +33,46 @@ pub enum DescriptorError {
     Unreadable,
 }
 
-/// The record labels that a client with this clock reads: its period's replicas.
-pub fn labels_to_read(service: &PublicKey, unix_time: u64) -> Vec<Vec<u8>> {
+fn period(service: &PublicKey, unix_time: u64) -> u64 {
     // Each service turns at its own hour, so that the network sees no daily rush.
     let [a, b, c, ..] = hash("orthant v1 period offset", &[&service.0]);
-    let period =
-        unix_time.saturating_add(u64::from_be_bytes([0, 0, 0, 0, 0, a, b, c]) % PERIOD) / PERIOD;
-    (0..REPLICAS as u8)
-        .map(|replica| [b"descriptor", &period.to_be_bytes()[..], &[replica]].concat())
-        .collect()
+    unix_time.saturating_add(u64::from_be_bytes([0, 0, 0, 0, 0, a, b, c]) % PERIOD) / PERIOD
 }
 
-/// The record labels that a service writes: those of every client less than half a period off.
-pub fn labels_to_write(service: &PublicKey, unix_time: u64) -> Vec<Vec<u8>> {
-    let earlier = unix_time.saturating_sub(PERIOD / 2);
-    [earlier, earlier.saturating_add(PERIOD)]
-        .iter()
-        .flat_map(|&time| labels_to_read(service, time))
-        .collect()
+fn label(period: u64) -> Vec<u8> {
+    [&b"descriptor"[..], &period.to_be_bytes()].concat()
+}
+
+/// The label that a client with this clock reads.
+pub fn label_to_read(service: &PublicKey, unix_time: u64) -> Vec<u8> {
+    label(period(service, unix_time))
+}
+
+/// The labels that a service writes: those of every client less than half a period off.
+///
+/// When it starts and stops writing a label would show its clock, so it adds a secret margin to both.
+pub fn labels_to_write(service: &Identity, unix_time: u64) -> Vec<Vec<u8>> {
+    let reach = |side: u8| {
+        let secret = service.seed().derive("orthant v2 period margin", &[side]);
+        PERIOD / 2 + u64::from_be_bytes(secret.mac(&[])) % MAX_MARGIN
+    };
+    let first = period(&service.public(), unix_time.saturating_sub(reach(0)));
+    let last = period(&service.public(), unix_time.saturating_add(reach(1)));
+    (first..=last).map(label).collect()
+}
+
+/// A value as it is stored, which shows little of how many gateways and clients it has.
+pub fn pad(value: &[u8]) -> Vec<u8> {
+    let mut padded = [value, &[PADDING_MARK]].concat();
+    let size = SIZES.into_iter().find(|&size| size >= padded.len());
+    padded.resize(size.unwrap_or(padded.len()), 0);
+    padded
+}
+
+/// The inverse of [`pad`].
+pub fn unpad(padded: &[u8]) -> Option<&[u8]> {
+    let mark = padded.iter().rposition(|&byte| byte != 0)?;
+    (padded[mark] == PADDING_MARK).then(|| &padded[..mark])
 }
 
 /// The record's value. With `clients`, at most [`MAX_AUTHORISED`], only they can read the gateways.

@@ -10,6 +10,7 @@
 #![forbid(unsafe_code)]
 
 pub mod anonymity;
+pub mod censor;
 pub mod churn;
 pub mod compare;
 pub mod droppers;

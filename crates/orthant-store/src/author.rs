@@ -7,8 +7,8 @@ use orthant_crypto::{BlindedIdentity, Identity, PublicKey, Secret, hash, open, s
 use orthant_routing::{Env, Id};
 use orthant_wire::store::{Attribute, Header, Location, Query};
 
-use crate::entry::{SIGNATURE_CONTEXT, body_digest, owned_location};
-use crate::{Entry, MAX_LIFETIME, MAX_VALUE, StoreError};
+use crate::entry::{SIGNATURE_CONTEXT, UNDATED, body_digest, owned_location};
+use crate::{DESCRIPTOR_LIFETIME, Entry, MAX_LIFETIME, MAX_VALUE, StoreError};
 
 /// The most seconds by which the times in an entry run behind its writer's clock.
 const MAX_LAG: u16 = 600;
@@ -115,16 +115,24 @@ impl Author {
         if value.len() > MAX_VALUE {
             return Err(StoreError::TooLarge);
         }
-        let body: Arc<[u8]> = match &self.signer {
-            Signer::Owned(_, key) => seal(&mut env.rng, key, &[], value).into(),
-            Signer::Shared(_) => value.into(),
-        };
+        let body = self.body(env, value);
         let header = Header {
             attributes: canonical(attributes)?,
             lifetime: seconds(lifetime)?,
             ..self.header(env, sequence, &body)
         };
         Ok(self.sign(header, body))
+    }
+
+    /// A version of a descriptor, for a [pool](crate::pool). It shows no time.
+    pub fn descriptor(&self, env: &mut Env, value: &[u8], sequence: u64) -> Entry {
+        let body = self.body(env, value);
+        let header = Header {
+            issued: UNDATED,
+            lifetime: DESCRIPTOR_LIFETIME.as_secs() as u32,
+            ..self.header(env, sequence, &body)
+        };
+        self.sign(header, body)
     }
 
     /// A tombstone, which outlives every earlier version.
@@ -150,6 +158,13 @@ impl Author {
         match &self.signer {
             Signer::Owned(identity, _) => identity.public(),
             Signer::Shared(identity) => identity.public(),
+        }
+    }
+
+    fn body(&self, env: &mut Env, value: &[u8]) -> Arc<[u8]> {
+        match &self.signer {
+            Signer::Owned(_, key) => seal(&mut env.rng, key, &[], value).into(),
+            Signer::Shared(_) => value.into(),
         }
     }
 

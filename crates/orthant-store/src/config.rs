@@ -13,6 +13,8 @@ pub const HOLDERS: usize = 8;
 pub const MAX_KEY_ENTRIES: usize = 64;
 /// The greatest spread factor that a relay honours.
 pub const MAX_SPREAD: u8 = 4;
+/// The most bytes of descriptors that a relay holds, beside its quota for records.
+const POOL_QUOTA: usize = 32 << 20;
 /// Reads a minute at one holder that make a key popular.
 const POPULAR_READS: u32 = 300;
 
@@ -51,6 +53,15 @@ impl StoreConfig {
             Profile::Default => default,
             #[cfg(feature = "thesis")]
             Profile::Thesis => default.into_thesis(),
+        }
+    }
+
+    /// The settings of a relay's pool of descriptors. Their hosts keep them alive, so no one copies them.
+    pub(crate) fn of_pool() -> Self {
+        Self {
+            offer_interval: None,
+            quota: POOL_QUOTA,
+            ..Self::for_profile(Profile::Default)
         }
     }
 }

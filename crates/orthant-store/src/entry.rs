@@ -14,6 +14,10 @@ pub const MAX_VALUE: usize = 64 * 1024;
 pub const MAX_LIFETIME: Duration = Duration::from_secs(30 * 86_400);
 /// How far a writer's clock may be from a holder's.
 pub const CLOCK_TOLERANCE: Duration = Duration::from_secs(12 * 3600);
+/// How long a pool keeps a descriptor.
+pub const DESCRIPTOR_LIFETIME: Duration = Duration::from_secs(3 * 3600);
+/// What a descriptor has in place of its time of issue.
+pub(crate) const UNDATED: u64 = u64::MAX;
 pub(crate) const SIGNATURE_CONTEXT: &str = "orthant v1 entry";
 
 /// A header whose signature was checked, and the body that it names. Cheap to clone.
@@ -110,6 +114,10 @@ pub(crate) fn most_remaining(header: &Header, unix_time: u64) -> u32 {
     let span = u64::from(header.lifetime) + CLOCK_TOLERANCE.as_secs();
     let left = header.issued.saturating_add(span).saturating_sub(unix_time);
     left.min(header.lifetime.into()) as u32
+}
+
+pub(crate) fn clocks_agree(one: u64, other: u64) -> bool {
+    one.abs_diff(other) <= CLOCK_TOLERANCE.as_secs()
 }
 
 pub(crate) fn body_digest(body: &[u8]) -> [u8; 32] {

@@ -11,6 +11,7 @@ mod entry;
 mod error;
 mod holder;
 mod operation;
+pub mod pool;
 mod sealer;
 mod store;
 mod transfer;
@@ -19,7 +20,7 @@ pub use author::{Author, OwnedAddress, canonical};
 pub use config::{
     Acceptance, Access, Action, HOLDERS, MAX_KEY_ENTRIES, MAX_SPREAD, Policy, StoreConfig,
 };
-pub use entry::{CLOCK_TOLERANCE, Entry, MAX_LIFETIME, MAX_VALUE};
+pub use entry::{CLOCK_TOLERANCE, DESCRIPTOR_LIFETIME, Entry, MAX_LIFETIME, MAX_VALUE};
 pub use error::StoreError;
 pub use holder::Row;
 pub use operation::{Found, Operation, OperationId, Outcome, Reach, Routing, StoreEvent};

@@ -52,6 +52,8 @@ pub enum Reach {
     Nearest,
     /// As `Nearest`, but the first holder on the way answers a get (Olszak §7.3).
     FirstHolder,
+    /// This relay's [pool](crate::pool) of descriptors.
+    Pool(Contact),
 }
 
 /// Names a running operation.

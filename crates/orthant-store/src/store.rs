@@ -16,7 +16,7 @@ use crate::asker::{Conclusion, Context, Task};
 use crate::holder::{Holder, Pull};
 use crate::{
     Found, Operation, OperationId, Outcome, Policy, Reach, Routing, Row, StoreConfig, StoreError,
-    StoreEvent,
+    StoreEvent, pool,
 };
 
 /// The most operations that run at once.
@@ -37,6 +37,7 @@ pub struct Store {
     network: NetworkParams,
     own: Option<Contact>,
     holder: Option<Holder>,
+    pool: Option<Holder>,
     running: BTreeMap<OperationId, Running>,
     routes: BTreeMap<RouteId, OperationId>,
     /// The earliest deadline in `running`.
@@ -54,15 +55,13 @@ impl Store {
         network: NetworkParams,
         own: Option<(Arc<Identity>, Contact)>,
     ) -> Self {
-        let holder = own.as_ref().map(|(identity, contact)| {
-            let private = network.is_private();
-            Holder::new(env, config.clone(), private, identity, contact.id())
-        });
+        let identity = own.as_ref().map(|(identity, _)| identity);
         Self {
+            holder: identity.map(|it| Holder::new(env, config.clone(), &network, it)),
+            pool: identity.map(|it| Holder::pool(env, &network, it)),
             config,
             network,
             own: own.map(|(_, contact)| contact),
-            holder,
             running: BTreeMap::new(),
             routes: BTreeMap::new(),
             deadline: None,
@@ -120,12 +119,14 @@ impl Store {
         overlay: &mut Overlay,
         event: OverlayEvent,
     ) -> Option<OverlayEvent> {
-        let ours = |port| port == STORE_PORT || port == STORE_FIRST_PORT;
+        let ours = |port| [STORE_PORT, STORE_FIRST_PORT, pool::PORT].contains(&port);
         match event {
             OverlayEvent::Delivered(delivery) if ours(delivery.port) => {
-                self.holder
-                    .as_mut()?
-                    .handle_delivery(env, overlay, delivery);
+                let holder = match delivery.port {
+                    pool::PORT => &mut self.pool,
+                    _ => &mut self.holder,
+                };
+                holder.as_mut()?.handle_delivery(env, overlay, delivery);
             }
             OverlayEvent::Returned {
                 route,
@@ -187,7 +188,7 @@ impl Store {
             self.drive(env, overlay, id, Task::advance);
         }
         self.deadline = self.running.values().map(|it| it.deadline).min();
-        if let Some(holder) = &mut self.holder {
+        for holder in self.holder.iter_mut().chain(&mut self.pool) {
             holder.handle_timeout(env, overlay);
         }
         self.start_pulls(env, overlay);
@@ -195,8 +196,11 @@ impl Store {
 
     /// When to call [`handle_timeout`](Self::handle_timeout).
     pub fn poll_timeout(&self) -> Option<Time> {
-        let holder = self.holder.as_ref().and_then(Holder::poll_timeout);
-        holder.into_iter().chain(self.deadline).min()
+        let holders = self.holder.iter().chain(&self.pool);
+        (holders
+            .filter_map(Holder::poll_timeout)
+            .chain(self.deadline))
+        .min()
     }
 
     /// The next message for a neighbour.
@@ -340,6 +344,11 @@ impl Store {
     /// How much of the quota is used.
     pub fn bytes_held(&self) -> usize {
         self.holder.as_ref().map_or(0, Holder::bytes_held)
+    }
+
+    /// The headers of the live descriptors that this relay holds at `location`.
+    pub fn pooled(&self, now: Time, location: &Location) -> impl Iterator<Item = &Header> {
+        (self.pool.iter()).flat_map(move |pool| pool.held(now, location))
     }
 
     /// Takes back a row from the disk, and says whether it was whole.

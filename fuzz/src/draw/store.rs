@@ -97,6 +97,7 @@ impl Draw<'_> {
             2 => Answer::Chunk(self.chunk(header.digest, &body)),
             3 => Answer::Gone(header.digest),
             4 => Answer::Need(self.number()),
+            5 if self.rarely() => Answer::StoredAt(self.number()),
             5 => Answer::Stored,
             6 => Answer::Reserved,
             7 => Answer::Conflict(header),

@@ -3,6 +3,7 @@
 import hashlib
 from contextlib import suppress
 
+from blake3 import blake3
 from cryptography.exceptions import InvalidTag
 from nacl import bindings as sodium
 from nacl.signing import SigningKey, VerifyKey
@@ -23,6 +24,7 @@ def labels(now: int) -> list[str]:
 
 def test_labels() -> None:
     for case in VECTORS["periods"]:
+        assert case["label"] == labels(case["now"])[0][:-2]
         assert case["read"] == labels(case["now"])
         assert case["write"] == labels(case["now"] - 43200) + labels(case["now"] + 43200)
 
@@ -66,3 +68,25 @@ def test_the_address_alone_finds_checks_and_reads_the_record() -> None:
     VerifyKey(signer).verify(hash_parts("orthant v1 entry", signed), signature)
     read_key = hash_parts("orthant v1 record read key", SERVICE, label)
     assert unseal(read_key, b"", body).hex() == VECTORS["open"]
+
+
+def test_a_pooled_descriptor_is_padded_and_undated() -> None:
+    header, body = map(unhex, VECTORS["pooled_of_open"].values())
+    assert header[58:70] == b"\xff" * 8 + (3 * 3600).to_bytes(4)
+    label = unhex(VECTORS["periods"][0]["label"])
+    read_key = hash_parts("orthant v1 record read key", SERVICE, label)
+    assert unseal(read_key, b"", body) == (unhex(VECTORS["open"]) + b"\x80").ljust(768, b"\0")
+
+
+def test_the_ranking_of_holders() -> None:
+    key = hash_parts("orthant v2 ranking", unhex(VECTORS["pooled_of_open"]["header"])[1:17])
+
+    def of_relay(number: int) -> bytes:
+        return blake3(bytes([number]) * 16, key=key).digest(8)
+
+    def of_prefix(first_byte: int) -> bytes:
+        return blake3(bytes([0, 0, 0, 4, 0, 0, first_byte, 0]), key=key).digest(8)
+
+    assert VECTORS["holders"]["private"] == sorted(range(2, 22), key=of_relay)[:8]
+    prefixes = sorted(range(1, 11), key=of_prefix)[:8]
+    assert VECTORS["holders"]["public"] == [min(2 * it, 2 * it + 1, key=of_relay) for it in prefixes]

@@ -9,12 +9,13 @@ use orthant_crypto::PublicKey;
 use orthant_onion::Purpose;
 use orthant_onion::descriptor;
 use orthant_routing::Time;
-use orthant_store::{Operation, Outcome, OwnedAddress, Reach, StoreError};
+use orthant_store::{Operation, Outcome, OwnedAddress, StoreError};
 
 use super::context::Context;
-use super::operation::Operate;
+use super::holders::{Holders, Seat};
+use super::legacy;
 use crate::session::SessionKey;
-use crate::{Error, ErrorKind, Result, RouteKind};
+use crate::{Error, ErrorKind, Result};
 
 const MAX_REMEMBERED: usize = 256;
 const REMEMBER_FOR: Duration = Duration::from_secs(1800);
@@ -45,52 +46,117 @@ impl Descriptors {
     }
 }
 
-/// Reads a service's descriptor from one replica after another, until one has it.
+pub(super) fn no_descriptor() -> Error {
+    let message = "the service is offline: the network holds no descriptor for its address";
+    Error::new(ErrorKind::Offline, message)
+}
+
+/// Reads a service's descriptor from one holder at a time, since each learns what is being visited.
 pub(super) struct Fetch {
-    /// The replicas that are left, the one being read last.
-    replicas: Vec<(OwnedAddress, Operate)>,
-    failure: Error,
+    address: OwnedAddress,
+    holders: Holders,
+    /// How many fetches came before. Each starts one rank lower, so that a stale copy stops none.
+    earlier: usize,
+    /// The holder that was asked last, and when it is late.
+    awaited: Option<(usize, Time)>,
+    /// A descriptor that does not admit us, and may be stale.
+    unusable: Option<Arc<[u8]>>,
+    pools_failed: bool,
+    legacy: legacy::Fetch,
 }
 
 impl Fetch {
-    /// Starts with replica number `first`.
-    pub(super) fn new(service: &PublicKey, unix_time: u64, first: usize) -> Result<Self> {
-        let mut labels = descriptor::labels_to_read(service, unix_time);
-        labels.rotate_left(first % descriptor::REPLICAS);
-        let replica = |label: &Vec<u8>| {
-            let address = OwnedAddress::new(service, label)?;
-            let get = Operation::Get(address.query());
-            Ok((address, Operate::new(get, Reach::Quorum, Purpose::Overlay)))
-        };
-        let message = "the service is offline: the network holds no descriptor for its address";
+    pub(super) fn new(service: &PublicKey, unix_time: u64, earlier: usize) -> Result<Self> {
+        let address = OwnedAddress::new(service, &descriptor::label_to_read(service, unix_time))?;
         Ok(Self {
-            replicas: labels.iter().rev().map(replica).collect::<Result<_>>()?,
-            failure: Error::new(ErrorKind::Offline, message),
+            holders: Holders::new(address.query().location.key, Purpose::Overlay),
+            address,
+            earlier,
+            awaited: None,
+            unusable: None,
+            pools_failed: false,
+            legacy: legacy::Fetch::new(service, unix_time, earlier)?,
         })
     }
 
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Arc<[u8]>>> {
-        while let Some((address, get)) = self.replicas.last_mut() {
-            match ready!(get.poll(cx, RouteKind::Onion))? {
-                Ok(Outcome::Found(found)) => {
-                    if let Some(value) = found.iter().find_map(|it| address.open(&it.entry).ok()) {
-                        return Poll::Ready(Ok(value.into()));
-                    }
+        // A host that has gone back to protocol 1 leaves a stale copy in every pool.
+        let skips_pools = legacy::is_needed(cx) && self.earlier % 3 == 2;
+        if !self.pools_failed && !skips_pools {
+            let fetched = ready!(self.poll_pools(cx));
+            self.holders.close(cx);
+            match fetched {
+                Err(error) if legacy::is_needed(cx) && error.kind != ErrorKind::TooFewRelays => {
+                    self.pools_failed = true
                 }
-                Err(error @ StoreError::Clock { .. }) => return Poll::Ready(Err(error.into())),
-                Err(error @ StoreError::Unreachable { .. }) => {
-                    let context = "the service's descriptor could not be fetched";
-                    self.failure = Error::from(error).during(context);
-                }
-                _ => {}
+                fetched => return Poll::Ready(fetched),
             }
-            self.replicas.pop();
         }
-        Poll::Ready(Err(self.failure.clone()))
+        self.legacy.poll(cx)
+    }
+
+    fn poll_pools(&mut self, cx: &mut Context<'_>) -> Poll<Result<Arc<[u8]>>> {
+        let patience = ready!(self.holders.poll_circuit(cx))?;
+        while let Some(result) = self.holders.take_result(cx) {
+            let Some(value) = result.ok().and_then(|found| self.open(found)) else {
+                continue;
+            };
+            if descriptor::read(&value, cx.options().client_key.as_deref()).is_ok() {
+                return Poll::Ready(Ok(value));
+            }
+            self.unusable = Some(value);
+        }
+        loop {
+            let seats = &self.holders.seats;
+            if let Some((index, late)) = self.awaited
+                && matches!(seats[index].1, Seat::Asked(_))
+                && !cx.is_past(late)
+            {
+                return Poll::Pending;
+            }
+            let mut order = (0..seats.len()).map(|rank| (rank + self.earlier) % seats.len());
+            let Some(next) = order.find(|&index| seats[index].1 == Seat::Unasked) else {
+                return self.conclude(cx, patience);
+            };
+            ready!((self.holders).ask(cx, next, Operation::Get(self.address.query())));
+            self.awaited = Some((next, cx.env.now + patience));
+        }
+    }
+
+    fn open(&self, outcome: Outcome) -> Option<Arc<[u8]>> {
+        let Outcome::Found(found) = outcome else {
+            return None;
+        };
+        descriptor::unpad(&self.address.open(&found.first()?.entry).ok()?).map(Arc::from)
+    }
+
+    /// What it means that no holder has served a descriptor for us.
+    fn conclude(&mut self, cx: &mut Context<'_>, patience: Duration) -> Poll<Result<Arc<[u8]>>> {
+        // A last relay can choose whose answers pass, so most must. Later circuits need fewer, as the rest may be dead.
+        let doubt = self.earlier.saturating_sub(1);
+        let needed = self.holders.majority().saturating_sub(doubt).max(1);
+        let answered = self.holders.count(Seat::has_answered);
+        let is_late = self
+            .awaited
+            .is_none_or(|(_, late)| cx.is_past(late + patience));
+        if self.holders.count(|seat| !seat.has_ended()) > 0 && !(is_late && answered >= needed) {
+            return Poll::Pending;
+        } else if answered < needed {
+            let error = Error::from(StoreError::Unreachable { answered, needed });
+            return Poll::Ready(Err(
+                error.during("the service's descriptor could not be fetched")
+            ));
+        }
+        let failure = self
+            .holders
+            .clock_error()
+            .map_or_else(no_descriptor, Error::from);
+        Poll::Ready(self.unusable.take().ok_or(failure))
     }
 
     pub(super) fn close(mut self, cx: &mut Context<'_>) {
-        self.replicas.last_mut().map(|(_, get)| get.close(cx));
+        self.holders.close(cx);
+        self.legacy.close(cx);
     }
 }
 

@@ -5,18 +5,16 @@ use std::task::{Poll, ready};
 use std::time::Duration;
 
 use orthant_crypto::{Identity, PublicKey};
-use orthant_onion::descriptor::{self, REPLICAS};
-use orthant_onion::{GATEWAYS, HostId, Purpose};
+use orthant_onion::{GATEWAYS, HostId, descriptor};
 use orthant_routing::Time;
-use orthant_store::{Author, Operation, Reach, StoreError};
 use orthant_wire::circuit::Gateway;
 use rand::RngExt;
 
 use super::carrier::ViewWait;
 use super::context::Context;
-use super::operation::Operate;
+use super::publication::Publication;
 use super::{Task, Topic};
-use crate::{Answer, Error, ErrorKind, ListenerId, Result, RouteKind};
+use crate::{Answer, Error, ErrorKind, ListenerId, Result};
 
 /// Seconds between two publications when nothing changes, drawn at random.
 const REPUBLISH: std::ops::Range<u64> = 1800..3600;
@@ -24,9 +22,8 @@ const REPUBLISH: std::ops::Range<u64> = 1800..3600;
 const WAIT_FOR_ALL: Duration = Duration::from_millis(200);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(15);
-const PUT_TIMEOUT: Duration = Duration::from_secs(20);
 
-/// Whoever holds one replica can refuse it, and must not make us build circuits all day.
+/// Holders can refuse a descriptor, and must not make us build circuits all day.
 fn next_retry(last: Duration, reachable: bool) -> Duration {
     let longest = match reachable {
         true => Duration::from_secs(REPUBLISH.start),
@@ -42,7 +39,7 @@ pub(super) struct Serve {
     step: Step,
     /// The gateways in the last descriptor.
     listed: Vec<Gateway>,
-    sequence: u64,
+    last: Option<Publication>,
     retry: Duration,
     /// Why the last publication failed, if it did.
     failure: Option<Error>,
@@ -54,24 +51,6 @@ enum Step {
     Store(Publication),
     /// Waits until that time, or until the gateways change.
     Rest(Time),
-}
-
-/// One descriptor on its way to every replica.
-struct Publication {
-    value: Vec<u8>,
-    deadline: Time,
-    puts: Vec<Put>,
-    /// For each period, whether a replica of it is stored.
-    periods_stored: Vec<bool>,
-    failure: Option<Error>,
-}
-
-/// Each replica has its own circuit, so that no relay sees two of them together.
-struct Put {
-    author: Author,
-    period: usize,
-    /// The operation, and the sequence number that it writes.
-    running: Option<(Operate, u64)>,
 }
 
 impl Task for Serve {
@@ -105,7 +84,7 @@ impl Task for Serve {
                 }
                 _ if gateways != self.listed => Step::Gather(ViewWait::default(), None),
                 Step::Store(publication) => {
-                    let (reachable, failure) = ready!(publication.poll(cx, &mut self.sequence));
+                    let (reachable, failure) = ready!(publication.poll(cx));
                     let pause = self.conclude(cx, listener, reachable, failure)?;
                     Step::Rest(cx.env.now + pause)
                 }
@@ -125,7 +104,7 @@ impl Serve {
             host: None,
             step: Step::Gather(ViewWait::default(), None),
             listed: Vec::new(),
-            sequence: 0,
+            last: None,
             retry: FIRST_RETRY,
             failure: None,
         }
@@ -152,29 +131,16 @@ impl Serve {
     }
 
     fn enter(&mut self, cx: &mut Context<'_>, next: Step) {
-        if let Step::Store(publication) = std::mem::replace(&mut self.step, next) {
-            for (mut put, _) in publication.puts.into_iter().filter_map(|put| put.running) {
-                put.close(cx);
-            }
+        if let Step::Store(mut publication) = std::mem::replace(&mut self.step, next) {
+            publication.close(cx);
+            self.last = Some(publication);
         }
     }
 
     fn publication(&mut self, cx: &mut Context<'_>, gateways: Vec<Gateway>) -> Publication {
         self.listed = gateways.clone();
-        self.sequence = self.sequence.saturating_add(1).max(cx.env.unix_time);
-        let labels = descriptor::labels_to_write(&self.identity.public(), cx.env.unix_time);
-        let put = |(index, label): (usize, &Vec<u8>)| Put {
-            author: Author::owned(&self.identity, label),
-            period: index / REPLICAS,
-            running: None,
-        };
-        Publication {
-            value: descriptor::write(&mut cx.env.rng, gateways, self.clients.as_deref()),
-            deadline: cx.env.now + PUT_TIMEOUT,
-            puts: labels.iter().enumerate().map(put).collect(),
-            periods_stored: vec![false; labels.len() / REPLICAS],
-            failure: None,
-        }
+        let value = descriptor::write(&mut cx.env.rng, gateways, self.clients.as_deref());
+        Publication::new(cx, &self.identity, value, self.last.as_ref())
     }
 
     /// Reports how a publication went, and returns the pause before the next.
@@ -209,69 +175,12 @@ impl Serve {
     }
 }
 
-impl Publication {
-    /// Whether every client can find a replica, and why any that is missing was not stored.
-    fn poll(&mut self, cx: &mut Context<'_>, sequence: &mut u64) -> Poll<(bool, Option<Error>)> {
-        self.puts.retain_mut(|put| {
-            match put.poll(cx, &self.value, sequence) {
-                Poll::Pending => return true,
-                Poll::Ready(Ok(())) => self.periods_stored[put.period] = true,
-                Poll::Ready(Err(error)) => self.failure = Some(error),
-            }
-            put.running.take().map(|(mut put, _)| put.close(cx));
-            false
-        });
-        if !self.puts.is_empty() {
-            if !cx.is_past(self.deadline) {
-                return Poll::Pending;
-            }
-            let timed_out = Error::new(ErrorKind::Timeout, "storing the descriptor timed out");
-            self.failure = Some(timed_out);
-        }
-        Poll::Ready((!self.periods_stored.contains(&false), self.failure.take()))
-    }
-}
-
-impl Put {
-    fn poll(&mut self, cx: &mut Context<'_>, value: &[u8], sequence: &mut u64) -> Poll<Result<()>> {
-        let lag = self.author.lag();
-        loop {
-            let (put, written) = match &mut self.running {
-                Some(running) => running,
-                None => {
-                    let written = sequence.saturating_sub(lag);
-                    let entry =
-                        (self.author).write(cx.env, value, &[], written, descriptor::LIFETIME)?;
-                    let expected = None;
-                    let put = Operation::Put { entry, expected };
-                    (self.running)
-                        .insert((Operate::new(put, Reach::Quorum, Purpose::Publish), written))
-                }
-            };
-            match ready!(put.poll(cx, RouteKind::Onion))? {
-                Ok(_) => return Poll::Ready(Ok(())),
-                // An earlier run got further: we kept only our key, or the clock went back.
-                Err(StoreError::Conflict { sequence: held })
-                    if (*written..u64::MAX - lag).contains(&held) =>
-                {
-                    (*sequence, self.running) = ((held + lag + 1).max(*sequence), None)
-                }
-                Err(error @ StoreError::Clock { .. }) => return Poll::Ready(Err(error.into())),
-                Err(error) => {
-                    let error = Error::of(ErrorKind::NetworkUnreachable, error);
-                    return Poll::Ready(Err(error.during("the descriptor could not be stored")));
-                }
-            }
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
-    fn one_refused_replica_costs_few_publications_a_day() {
+    fn a_refused_descriptor_costs_few_publications_a_day() {
         let publications = |reachable| {
             let (mut retry, mut elapsed, mut count) = (FIRST_RETRY, Duration::ZERO, 0);
             while elapsed.as_secs() < 86_400 {

@@ -5,6 +5,7 @@ mod harness;
 
 mod calls;
 mod clocks;
+mod descriptors;
 mod distance;
 mod floor;
 mod limits;

@@ -233,7 +233,10 @@ fn no_node_decrypts_a_services_address_a_payload_or_an_ends_ip_address() {
             .await
             .unwrap();
 
-        assert!(net.relays[6].stack(|stack| stack.store.bytes_held()) > 0);
+        assert_eq!(
+            crate::descriptors::holders_of(&net, &key).len(),
+            net.relays.len()
+        );
         let (address, exchange_key) = (key.public(), key.public().exchange_key().unwrap());
         for secret in [
             SECRET,

@@ -1,7 +1,8 @@
-use orthant_onion::descriptor::{self, LIFETIME};
-use orthant_store::{Author, OwnedAddress};
-use orthant_wire::Codec;
+use orthant_onion::descriptor::{self, legacy};
+use orthant_routing::Id;
+use orthant_store::{Author, DESCRIPTOR_LIFETIME, OwnedAddress, pool::Ranking};
 use orthant_wire::circuit::{Gateway, GatewayList};
+use orthant_wire::{Codec, IpPrefix};
 use serde_json::json;
 
 use super::*;
@@ -19,8 +20,9 @@ fn the_service_vectors_are_what_the_code_makes() {
         let shown = |labels: Vec<Vec<u8>>| labels.iter().map(hex).collect::<Value>();
         json!({
             "now": now,
-            "read": shown(descriptor::labels_to_read(&key, now)),
-            "write": shown(descriptor::labels_to_write(&key, now)),
+            "label": hex(descriptor::label_to_read(&key, now)),
+            "read": shown(legacy::labels_to_read(&key, now)),
+            "write": shown(legacy::labels_to_write(&key, now)),
         })
     });
 
@@ -31,9 +33,9 @@ fn the_service_vectors_are_what_the_code_makes() {
         Ok(&gateways)
     );
 
-    let label = descriptor::labels_to_read(&key, env.unix_time).remove(0);
+    let label = legacy::labels_to_read(&key, env.unix_time).remove(0);
     let entry = Author::owned(&service, &label)
-        .write(env, &open, &[], 7, LIFETIME)
+        .write(env, &open, &[], 7, DESCRIPTOR_LIFETIME)
         .unwrap();
     assert_eq!(
         OwnedAddress::new(&key, &label)
@@ -42,6 +44,20 @@ fn the_service_vectors_are_what_the_code_makes() {
             .unwrap(),
         open
     );
+    let pooled = Author::owned(&service, &descriptor::label_to_read(&key, env.unix_time));
+    let pooled = pooled.descriptor(env, &descriptor::pad(&open), 7);
+    // Relay n has the ID of sixteen bytes n, and the address (n / 2).0.0.1.
+    let ranked = |has_prefixes: bool| {
+        let relays = (2..22).map(|number: u8| {
+            let prefix = IpPrefix::of([number / 2, 0, 0, 1].into());
+            (
+                has_prefixes.then_some(prefix),
+                Id::from_bytes([number; 16]),
+                number,
+            )
+        });
+        Ranking::new(&pooled.header().location.key).first(8, relays)
+    };
     check(
         "services",
         json!({
@@ -51,6 +67,8 @@ fn the_service_vectors_are_what_the_code_makes() {
             "gateways": hex(GatewayList(gateways).encode()),
             "open": hex(open),
             "restricted": hex(restricted),
+            "pooled_of_open": { "header": hex(pooled.header().encode()), "body": hex(pooled.body()) },
+            "holders": { "public": ranked(true), "private": ranked(false) },
             "record_of_open": {
                 "label": hex(label), "header": hex(entry.header().encode()), "body": hex(entry.body()),
             },

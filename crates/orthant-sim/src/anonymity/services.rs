@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use orthant_onion::descriptor::REPLICAS;
+use orthant_onion::descriptor::legacy::REPLICAS;
 use orthant_onion::{OnionConfig, Purpose};
 
 use super::relays::World;

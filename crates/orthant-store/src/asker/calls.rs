@@ -10,7 +10,7 @@ use orthant_wire::{Codec, Contact, Peer};
 
 use super::roster::{MAX_CANDIDATES, Roster, Standing};
 use crate::sealer::Sealer;
-use crate::{HOLDERS, OperationId, Reach, Routing};
+use crate::{HOLDERS, OperationId, Reach, Routing, pool};
 
 /// How many of the view's relays are candidates; the rest of the roster is left for referrals.
 const VIEW_CANDIDATES: usize = MAX_CANDIDATES * 5 / 8;
@@ -53,6 +53,7 @@ impl Calls {
         let quorum = matches!(reach, Reach::Quorum);
         let port = match reach {
             Reach::FirstHolder => STORE_FIRST_PORT,
+            Reach::Pool(_) => pool::PORT,
             _ => STORE_PORT,
         };
         let mut roster = Roster::new(key, quorum && !cx.network.is_private());
@@ -73,6 +74,7 @@ impl Calls {
                 contacts
             }
             Reach::Direct(contacts) => contacts,
+            Reach::Pool(holder) => vec![holder],
             Reach::Nearest | Reach::FirstHolder => {
                 roster.add(None, true);
                 Vec::new()

@@ -9,7 +9,7 @@ use orthant_wire::store::{Answer, Ask, Header, Inline, MAX_EXCHANGE, MAX_KNOWN};
 use super::calls::{Calls, Context};
 use super::read::clock_lead;
 use super::roster::{Standing, Tally};
-use crate::entry::{VerifiedHeader, content};
+use crate::entry::{VerifiedHeader, clocks_agree, content};
 use crate::transfer::chunks;
 use crate::{Entry, StoreError};
 
@@ -67,6 +67,11 @@ impl Write {
         if !calls.roster.owes_answer(who) {
             return;
         }
+        let answer = match answer {
+            Answer::StoredAt(clock) if clocks_agree(clock, cx.env.unix_time) => Answer::Stored,
+            Answer::StoredAt(clock) => Answer::Clock(clock),
+            other => other,
+        };
         let refusal = match (answer, self.step) {
             (Answer::Reserved, Step::Reserve { .. }) | (Answer::Stored, Step::Store { .. }) => {
                 return calls.roster.set(who, Standing::Done);

@@ -47,6 +47,8 @@ impl Holder {
             &mut journal.waiting_for_next
         } else if journal.writing.contains(slot) {
             &mut journal.waiting_for_this
+        } else if self.is_pool {
+            return asker.answer(env, overlay, Answer::StoredAt(env.unix_time));
         } else {
             return asker.answer(env, overlay, Answer::Stored);
         };

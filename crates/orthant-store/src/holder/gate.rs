@@ -37,8 +37,8 @@ impl Gate {
         }
     }
 
-    /// Charges one piece of work to `peer`. Our own requests, with no peer, are free.
-    pub(super) fn admit(&mut self, now: Time, peer: Option<PeerKey>) -> bool {
+    /// Charges pieces of work to `peer`. Our own requests, with no peer, are free.
+    pub(super) fn admit(&mut self, now: Time, peer: Option<PeerKey>, work: u64) -> bool {
         let Some(peer) = peer else { return true };
         if self.peers.len() >= MAX_PEERS && !self.peers.contains_key(&peer) {
             self.peers.retain(|_, bucket| !bucket.is_full(now));
@@ -47,7 +47,7 @@ impl Gate {
             }
         }
         let fresh = || TokenBucket::new(now, PEER_RATE, 2 * PEER_RATE);
-        self.peers.entry(peer).or_insert_with(fresh).take(now, 1) && self.total.take(now, 1)
+        self.peers.entry(peer).or_insert_with(fresh).take(now, work) && self.total.take(now, work)
     }
 
     pub(super) fn open(
@@ -60,7 +60,7 @@ impl Gate {
         if let Some((_, sealer)) = self.sealers.iter().find(|(key, _)| *key == ephemeral) {
             return Some((sealer.open_request(sealed)?, sealer.clone()));
         }
-        if !self.admit(now, peer) {
+        if !self.admit(now, peer, 1) {
             return None;
         }
         let sealer = Arc::new(Sealer::to_asker(&self.link, ephemeral)?);

@@ -11,7 +11,7 @@ mod shelf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use orthant_crypto::Identity;
+use orthant_crypto::{Identity, NetworkParams};
 use orthant_overlay::{Delivery, Overlay, ReturnRoute};
 use orthant_routing::{Env, Id, Time};
 use orthant_wire::Codec;
@@ -27,10 +27,14 @@ use crate::{Access, Action, HOLDERS, Policy, StoreConfig};
 
 /// How often expired bodies are freed and popularity is halved.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
+/// Ranking this many relays for a descriptor takes as long as a request does.
+const RANKS_PER_REQUEST: u64 = 1000;
 
 pub(crate) struct Holder {
     id: Id,
-    private: bool,
+    network: NetworkParams,
+    /// Whether it holds descriptors, and not records.
+    is_pool: bool,
     config: StoreConfig,
     pub(crate) policy: Box<dyn Policy>,
     gate: gate::Gate,
@@ -73,13 +77,13 @@ impl Holder {
     pub(crate) fn new(
         env: &mut Env,
         config: StoreConfig,
-        private: bool,
+        network: &NetworkParams,
         identity: &Identity,
-        id: Id,
     ) -> Self {
         Self {
-            id,
-            private,
+            id: network.node_id(&identity.public()),
+            network: network.clone(),
+            is_pool: false,
             policy: Box::new(DefaultPolicy),
             gate: gate::Gate::new(env.now, identity.link_secret()),
             shelf: Shelf::new(config.quota, config.durable),
@@ -88,6 +92,13 @@ impl Holder {
             replication: replication::Replication::default(),
             next_sweep: env.now + SWEEP_INTERVAL,
             config,
+        }
+    }
+
+    pub(crate) fn pool(env: &mut Env, network: &NetworkParams, identity: &Identity) -> Self {
+        Self {
+            is_pool: true,
+            ..Self::new(env, StoreConfig::of_pool(), network, identity)
         }
     }
 
@@ -113,12 +124,19 @@ impl Holder {
                 };
                 (request, Some(sealer))
             }
-            Envelope::Offer(summaries) => {
+            Envelope::Offer(summaries) if !self.is_pool => {
                 return self.handle_offer(env, overlay, None, peer, &summaries);
             }
-            Envelope::SealedReply(_) | Envelope::Reply(_) => return,
+            Envelope::Offer(_) | Envelope::SealedReply(_) | Envelope::Reply(_) => return,
         };
-        if !matches!(request.ask, Ask::Chunk(_)) && !self.gate.admit(env.now, peer) {
+        let work = match request.ask {
+            Ask::Chunk(_) => 0,
+            Ask::Put { .. } | Ask::Reserve { .. } if self.is_pool => {
+                1 + overlay.view().len() as u64 / RANKS_PER_REQUEST
+            }
+            _ => 1,
+        };
+        if work > 0 && !self.gate.admit(env.now, peer, work) {
             return;
         }
         let asker = Asker {
@@ -159,7 +177,12 @@ impl Holder {
     }
 
     fn surroundings(&self, overlay: &Overlay) -> Surroundings {
-        Surroundings::new(overlay, self.id, self.config.acceptance, self.private)
+        Surroundings::new(
+            overlay,
+            self.id,
+            self.config.acceptance,
+            self.network.is_private(),
+        )
     }
 
     fn allows(&mut self, action: Action, header: &Header, sender: Option<Id>) -> bool {

@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use orthant_overlay::{Overlay, ReturnRoute};
 use orthant_routing::{Env, Id, Time};
-use orthant_wire::PeerKey;
 use orthant_wire::store::{Answer, Chunk, Header, Inline, Refusal};
+use orthant_wire::{Contact, PeerKey};
 
 use super::shelf::{Slot, slot};
 use super::{Asker, Holder};
-use crate::entry::{VerifiedHeader, content, most_remaining, version};
+use crate::entry::{UNDATED, VerifiedHeader, clocks_agree, content, most_remaining, version};
 use crate::transfer::Assembly;
-use crate::{Action, CLOCK_TOLERANCE, Entry};
+use crate::{Action, DESCRIPTOR_LIFETIME, Entry, HOLDERS, pool};
 
 /// The most bodies being received at once: 4 MiB.
 const MAX_UPLOADS: usize = 64;
@@ -23,6 +23,14 @@ const MAX_PROMISES: usize = 1024;
 const PEER_SHARES: usize = 4;
 /// How long a silent upload, or a promise, is kept.
 const LEASE: Duration = Duration::from_secs(10);
+/// A pool takes a descriptor if its relay ranks among this many in its own view.
+const POOL_MARGIN: usize = 4 * HOLDERS;
+
+fn is_descriptor(header: &Header) -> bool {
+    !header.location.shared
+        && header.issued == UNDATED
+        && u64::from(header.lifetime) == DESCRIPTOR_LIFETIME.as_secs()
+}
 
 /// Something kept for a writer for a short while.
 struct Lease<T> {
@@ -215,7 +223,9 @@ impl Holder {
 
     fn judge(&mut self, env: &Env, overlay: &Overlay, asker: &Asker, header: &Header) -> Verdict {
         let refused = |refusal| Verdict::No(Box::new(Answer::Refused(refusal)));
-        if header.issued.abs_diff(env.unix_time) > CLOCK_TOLERANCE.as_secs() {
+        if self.is_pool && !is_descriptor(header) {
+            return refused(Refusal::Invalid);
+        } else if !self.is_pool && !clocks_agree(header.issued, env.unix_time) {
             return Verdict::No(Box::new(Answer::Clock(env.unix_time)));
         }
         match self.shelf.get(&slot(header)) {
@@ -231,16 +241,27 @@ impl Holder {
                 };
             }
             Some(_) => {}
-            None => {
-                if !(self.surroundings(overlay)).accepts_put(overlay, &header.location.key) {
-                    return refused(Refusal::TooFar);
-                }
-            }
+            None if self.is_near(overlay, &header.location.key) => {}
+            None => return refused(Refusal::TooFar),
         }
         match self.vet(header, asker.sender, asker.back.peer()) {
             Ok(()) => Verdict::Wanted,
             Err(refusal) => refused(refusal),
         }
+    }
+
+    fn is_near(&self, overlay: &Overlay, key: &Id) -> bool {
+        if !self.is_pool {
+            return self.surroundings(overlay).accepts_put(overlay, key);
+        }
+        // The writer's view may lack relays that ours has, or seat another relay of our prefix.
+        let first = pool::holders(overlay.view(), &self.network, key, POOL_MARGIN);
+        let own = overlay.membership().map(|it| it.own());
+        let stands_for_us = |seat: &Contact| match self.network.is_private() {
+            true => seat.id() == self.id,
+            false => own.is_some_and(|own| own.shares_prefix(seat)),
+        };
+        first.len() < POOL_MARGIN || first.iter().any(stands_for_us)
     }
 
     /// Asks the access hook and the quotas about a version newer than ours.

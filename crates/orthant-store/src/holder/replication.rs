@@ -272,7 +272,7 @@ impl Holder {
             }
             if queued >= MAX_PULLS_PER_PEER
                 || state.pulls.len() >= MAX_PULLS
-                || !self.gate.admit(env.now, peer)
+                || !self.gate.admit(env.now, peer, 1)
             {
                 return;
             }

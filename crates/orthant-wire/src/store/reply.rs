@@ -38,6 +38,8 @@ pub enum Answer {
     Clock(u64),
     /// The holder will not do it.
     Refused(Refusal),
+    /// The descriptor is stored, and this is the holder's clock, which it had no time to check against.
+    StoredAt(u64),
 }
 
 /// Why a holder refuses.
@@ -119,6 +121,7 @@ impl Codec for Reply {
             Answer::Conflict(header) => writer.u8(7).value(header),
             Answer::Clock(clock) => writer.u8(8).u64(*clock),
             Answer::Refused(refusal) => writer.u8(9).u8(*refusal as u8),
+            Answer::StoredAt(clock) => writer.u8(10).u64(*clock),
         };
     }
 
@@ -146,6 +149,7 @@ impl Codec for Reply {
                 5 => Refusal::Disk,
                 _ => return Err(invalid("refusal")),
             }),
+            10 => Answer::StoredAt(reader.u64("clock")?),
             _ => return Err(invalid("reply kind")),
         };
         Ok(Self { referrals, answer })

@@ -15,6 +15,8 @@ use crate::Stack;
 const REFRESH_EVERY: Range<u64> = 600..1200;
 /// The same before the first, and after one that was void.
 const REFRESH_SOON: Range<u64> = 60..120;
+/// The least seconds between the refreshes of a low-power client that only hosts.
+const REFRESH_RARELY: Range<u64> = 9_000..12_600;
 /// After this many void polls in a row, the sources are asked without circuits.
 const MAX_VOID: u8 = 3;
 
@@ -47,9 +49,17 @@ impl Stack {
     /// Has a client refresh its view through circuits without waiting for the time to come.
     pub fn refresh_view_now(&mut self, env: &mut Env) {
         if let Some(refresh) = &mut self.refresh {
-            refresh.due = env.now;
+            (refresh.due, refresh.is_wanted, refresh.is_glance) = (env.now, true, false);
         }
         self.settle(env);
+    }
+
+    /// Notes that the view is in use, for a caller or for the node's own upkeep. A low-power client refreshes
+    /// it only then, when its radio is awake anyway.
+    pub(crate) fn use_view(&mut self, now: Time, has_caller: bool) {
+        if let Some(refresh) = &mut self.refresh {
+            refresh.is_wanted |= refresh.due <= now && (has_caller || refresh.upkeep_due <= now);
+        }
     }
 
     /// Has a client that cannot build circuits ask its sources, which then see its address.
@@ -69,8 +79,14 @@ fn after(env: &mut Env, seconds: Range<u64>) -> Time {
 /// A client's periodic refresh. Through circuits, its sources see neither who it is nor when it is online.
 pub(crate) struct Refresh {
     due: Time,
+    /// From when the node's own upkeep is reason enough for a low-power client to refresh.
+    upkeep_due: Time,
+    /// False while a low-power client waits for its view to be used.
+    is_wanted: bool,
     /// The tunnels of the poll that is under way.
     tunnels: Option<Vec<TunnelId>>,
+    /// Whether that poll asks only one source, or the next may.
+    is_glance: bool,
     void: u8,
 }
 
@@ -78,13 +94,16 @@ impl Refresh {
     pub(crate) fn new(env: &mut Env) -> Self {
         Self {
             due: after(env, REFRESH_SOON),
+            upkeep_due: env.now,
+            is_wanted: false,
             tunnels: None,
+            is_glance: false,
             void: 0,
         }
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Time> {
-        self.tunnels.is_none().then_some(self.due)
+        (self.is_wanted && self.tunnels.is_none()).then_some(self.due)
     }
 
     /// Starts a refresh that is due, or clears up after one that has ended.
@@ -93,35 +112,54 @@ impl Refresh {
             for tunnel in tunnels {
                 onion.close_tunnel(tunnel);
             }
-            // The poll that follows the last void one is direct. If that fails too, haste is no use.
-            let is_void = !overlay.is_view_confirmed() && self.void < MAX_VOID;
-            self.void = if is_void { self.void + 1 } else { 0 };
-            self.due = after(env, if is_void { REFRESH_SOON } else { REFRESH_EVERY });
+            self.plan_next(env, overlay.is_view_confirmed());
         }
+        self.is_wanted |= !overlay.is_low_power();
         if self.poll_timeout().is_none_or(|due| due > env.now) {
             return;
         }
-        if overlay.is_refreshing_view() {
-            self.due = after(env, REFRESH_SOON);
-            return;
-        }
-        let (now, mut tunnels) = (env.now, Vec::new());
-        if self.void == MAX_VOID {
-            overlay.refresh_view(env, directly);
-        } else {
-            // Our guard knows us anyway, and a circuit to it would have to start at another.
-            let guard = onion.guards().into_iter().next();
-            overlay.refresh_view(env, |source| {
-                if guard.as_ref().is_some_and(|it| it.id() == source.id()) {
-                    return directly(source);
-                }
-                let tunnel = onion.open_tunnel(now, Purpose::Source(source.clone())).ok();
-                tunnels.extend(tunnel);
-                // With no tunnel to be had, this one that does not exist makes the source count as silent.
-                Peer::Tunnel(tunnel.unwrap_or(TunnelId(0)))
-            });
-        }
         self.due = after(env, REFRESH_SOON);
-        self.tunnels = overlay.is_refreshing_view().then_some(tunnels);
+        if !overlay.is_refreshing_view() {
+            let tunnels = self.start(env, overlay, onion);
+            self.tunnels = overlay.is_refreshing_view().then_some(tunnels);
+        }
+    }
+
+    fn plan_next(&mut self, env: &mut Env, is_confirmed: bool) {
+        if !is_confirmed && self.is_glance {
+            self.due = env.now;
+        } else if !is_confirmed && self.void < MAX_VOID {
+            (self.void, self.due) = (self.void + 1, after(env, REFRESH_SOON));
+        } else {
+            // The poll that follows the last void one is direct. If that fails too, haste is no use.
+            (self.void, self.is_wanted) = (0, false);
+            self.due = after(env, REFRESH_EVERY);
+            self.upkeep_due = after(env, REFRESH_RARELY);
+        }
+        self.is_glance = is_confirmed;
+    }
+
+    /// Returns the tunnels that it has opened.
+    fn start(&mut self, env: &mut Env, overlay: &mut Overlay, onion: &mut Onion) -> Vec<TunnelId> {
+        let (now, mut tunnels) = (env.now, Vec::new());
+        // Our guard knows us anyway, and a circuit to it would have to start at another.
+        let guard = onion.guards().into_iter().next();
+        let mut reach = |source: &Contact| {
+            if self.void == MAX_VOID || guard.as_ref().is_some_and(|it| it.id() == source.id()) {
+                return directly(source);
+            }
+            let tunnel = onion.open_tunnel(now, Purpose::Source(source.clone())).ok();
+            tunnels.extend(tunnel);
+            // With no tunnel to be had, this one that does not exist makes the source count as silent.
+            Peer::Tunnel(tunnel.unwrap_or(TunnelId(0)))
+        };
+        if self.is_glance {
+            overlay.glance_at_view(env, &mut reach);
+        }
+        self.is_glance = overlay.is_refreshing_view();
+        if !self.is_glance {
+            overlay.refresh_view(env, &mut reach);
+        }
+        tunnels
     }
 }

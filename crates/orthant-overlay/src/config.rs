@@ -16,6 +16,8 @@ pub struct OverlayConfig {
     pub view: ViewConfig,
     /// Routed messages.
     pub routes: RouteConfig,
+    /// A client refreshes its view only when it is in use.
+    pub low_power: bool,
 }
 
 impl OverlayConfig {
@@ -25,6 +27,7 @@ impl OverlayConfig {
             membership: MembershipConfig::for_profile(profile),
             view: ViewConfig::default(),
             routes: RouteConfig::for_profile(profile),
+            low_power: false,
         }
     }
 }

@@ -37,6 +37,7 @@ pub(crate) enum Role {
 /// After each input, drain [`poll_message`](Self::poll_message) and [`poll_event`](Self::poll_event).
 pub struct Overlay {
     pub(crate) config: RouteConfig,
+    low_power: bool,
     pub(crate) network: NetworkParams,
     pub(crate) role: Role,
     pub(crate) view: RelayView,
@@ -80,6 +81,7 @@ impl Overlay {
         };
         Self {
             config: config.routes,
+            low_power: config.low_power,
             network,
             role,
             view,
@@ -127,6 +129,11 @@ impl Overlay {
                     !self.view.is_empty() && client.first_hops.choose(0).is_some()
                 }
             }
+    }
+
+    /// See [`OverlayConfig::low_power`].
+    pub fn is_low_power(&self) -> bool {
+        self.low_power
     }
 
     /// A relay's tables.

@@ -27,6 +27,7 @@ impl ViewWait {
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<()>> {
         let (now, since) = (cx.env.now, *self.since.get_or_insert(cx.env.now));
         cx.check_network(since, true)?;
+        cx.core.stack.use_view(now, cx.has_caller());
         let (stack, condition) = (&cx.core.stack, cx.core.health.condition);
         if !condition.joined && stack.onion.all_guards().is_empty() {
             return Poll::Pending;
@@ -64,6 +65,7 @@ impl Carrier {
         route: RouteKind,
     ) -> Poll<Result<Option<Peer>>> {
         if route != RouteKind::Onion {
+            cx.core.stack.use_view(cx.env.now, cx.has_caller());
             return Poll::Ready(Ok(None));
         }
         let onion = &cx.core.stack.onion;

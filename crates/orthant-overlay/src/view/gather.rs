@@ -5,6 +5,7 @@ use std::time::Duration;
 use orthant_routing::{Env, Id, Time};
 use orthant_wire::view::ViewMessage;
 use orthant_wire::{Contact, Peer};
+use rand::seq::IndexedRandom;
 
 use super::RelayView;
 use super::poll::{Outcome, Poll, Rule, SOURCES};
@@ -30,6 +31,8 @@ pub(crate) struct Gatherer {
     pub(super) polls: u16,
     /// Whether the pinned sources have agreed on the view as it is.
     is_confirmed: bool,
+    /// Whether they also had nothing to change in it.
+    is_steady: bool,
     is_starting: bool,
     /// How many of the bootstrap and then the fallback relays have been asked in this attempt.
     tried: usize,
@@ -78,6 +81,19 @@ impl Gatherer {
         }
     }
 
+    /// Compares the view with the roll of one pinned source, if the last poll changed nothing.
+    pub(super) fn glance(
+        &mut self,
+        env: &mut Env,
+        view: &RelayView,
+        reach: impl FnMut(&Contact) -> Peer,
+    ) {
+        if self.is_steady && !self.is_busy() {
+            let source = self.pinned.choose(&mut env.rng).cloned();
+            self.open(env, view, Rule::Sample, Vec::from_iter(source), reach);
+        }
+    }
+
     /// Reads a part of one peer's roll.
     pub(super) fn sample(&mut self, env: &mut Env, view: &RelayView, peer: Contact) {
         self.open(env, view, Rule::Sample, vec![peer], direct);
@@ -107,6 +123,15 @@ impl Gatherer {
     /// Takes a client's poll into its view.
     pub(super) fn conclude(&mut self, env: &mut Env, view: &mut RelayView, poll: &Poll) {
         let outcome = poll.outcome(view);
+        self.is_steady = poll.rule != Rule::Answering
+            && (outcome.as_ref()).is_some_and(|it| it.agreed.is_empty() && it.denied.is_empty());
+        if poll.rule == Rule::Sample {
+            // One source's word changes nothing. When the sources are due to go, a whole poll must follow.
+            self.polls = self.polls.saturating_add(self.is_steady.into());
+            self.is_steady &= self.polls < MAX_POLLS;
+            self.is_confirmed = self.is_steady;
+            return;
+        }
         self.is_confirmed = outcome.is_some() && poll.rule == Rule::Pinned;
         let Some(Outcome { agreed, denied }) = outcome else {
             // A guard could void every poll through circuits, and so buy new draws of sources.

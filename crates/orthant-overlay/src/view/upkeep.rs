@@ -21,6 +21,12 @@ impl Overlay {
         self.gatherer.refresh(env, &self.view, reach);
     }
 
+    /// Has a client whose last poll changed nothing ask just one source. If that lists something else, the
+    /// view is no longer [confirmed](Self::is_view_confirmed).
+    pub fn glance_at_view(&mut self, env: &mut Env, reach: impl FnMut(&Contact) -> Peer) {
+        self.gatherer.glance(env, &self.view, reach);
+    }
+
     /// Whether sources are being polled.
     pub fn is_refreshing_view(&self) -> bool {
         self.gatherer.is_busy()

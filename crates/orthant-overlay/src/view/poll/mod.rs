@@ -38,7 +38,7 @@ pub(super) enum Rule {
     Answering,
     /// That of a majority of all the sources, so that silencing some of them wins nothing.
     Pinned,
-    /// That of one peer, on a part of its roll. The caller checks it by greetings.
+    /// That of one peer, on a part of its roll. The caller checks it, by greetings or by a whole poll.
     Sample,
 }
 

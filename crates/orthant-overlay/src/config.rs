@@ -61,6 +61,8 @@ pub struct WalkConfig {
     pub go_on: f64,
     /// How long a relay keeps its successors and its choices.
     pub epoch: Duration,
+    /// Whether the way on from a walk shuns droppers: by the secure tables at first, and then straight to the target.
+    pub shuns_droppers: bool,
 }
 
 /// The settings of routed messages.
@@ -95,6 +97,7 @@ impl RouteConfig {
             walk: Some(WalkConfig {
                 go_on: 0.75,
                 epoch: Duration::from_secs(3600),
+                shuns_droppers: true,
             }),
             ladder: &[Rung::Plain, Rung::Secure, Rung::Skip, Rung::Detour],
             fork_retries: true,

@@ -6,6 +6,7 @@ use orthant_wire::{ClientId, Contact, Peer};
 use rand::RngExt;
 
 use super::table::{Hop, Upstream};
+use super::walk::WALKS_PER_SENDER;
 use crate::membership::Membership;
 use crate::overlay::{Relay, Role};
 use crate::{DropCause, Overlay, RelayView, RouteConfig, Rung, TtlCover};
@@ -178,7 +179,7 @@ impl Pilot<'_> {
         }
         let rung = self.config.rung(attempt);
         let options = HopOptions {
-            secure: secure || rung != Rung::Plain,
+            secure: secure || rung != Rung::Plain || self.shuns_droppers(),
             skip: rung == Rung::Skip,
             ignore_exact,
             exact,
@@ -212,8 +213,13 @@ impl Pilot<'_> {
         }
     }
 
-    /// The destination, if a circuit's last relay should send straight to it so that no relay between sees the
-    /// target. Not for steerable messages, which are for those relays, nor retries, as the shortcut may have failed.
+    fn shuns_droppers(&self) -> bool {
+        self.heading.anonymous && self.config.walk.is_some_and(|walk| walk.shuns_droppers)
+    }
+
+    /// The destination, if the message should go straight to it. A circuit's last relay does so with a first try,
+    /// so that no relay between sees the target. A walk's does with one retry of each walk, since every relay between
+    /// may be a dropper. Other tries go by the tables, as the shortcut may be what failed.
     fn shortcut<'v>(
         &self,
         source: Source,
@@ -228,20 +234,25 @@ impl Pilot<'_> {
             kind,
             ..
         } = *self.heading;
-        let Source::Peer(Peer::Client(client), _) = source else {
-            return None;
+        let is_due = match source {
+            Source::Peer(Peer::Client(client), _) => {
+                client.0 >= ClientId::FIRST_CIRCUIT && !anonymous && attempt == 0
+            }
+            Source::Peer(..) => self.shuns_droppers() && (1..=WALKS_PER_SENDER).contains(&attempt),
+            Source::Own { .. } => false,
         };
-        if client.0 < ClientId::FIRST_CIRCUIT
-            || anonymous
-            || attempt > 0
-            || matches!(kind, Kind::Steerable(_))
-        {
+        // A steerable message is for the relays between.
+        if !is_due || matches!(kind, Kind::Steerable(_)) {
             return None;
         }
         let nearest = view.nearest_one(&key)?;
         let id = nearest.id();
         let is_usable = id != self.own && !self.avoid.contains(&id) && share_a_family(own, nearest);
-        (is_usable && (!exact || id == key)).then_some(nearest)
+        let is_allowed = match id == key {
+            true => !(anonymous && self.config.ignore_exact),
+            false => !exact,
+        };
+        (is_usable && is_allowed).then_some(nearest)
     }
 
     /// The first hop of a retry: the best of the secure tables that no earlier attempt took. Without

@@ -17,7 +17,7 @@ use super::table::peer_bytes;
 use crate::{RelayView, WalkConfig};
 
 /// How many different walks one sender has in an epoch. Forcing retries shows an adversary no more than these.
-const WALKS_PER_SENDER: u8 = 4;
+pub(super) const WALKS_PER_SENDER: u8 = 4;
 /// Draws from the view allowed for finding a relay other than ourselves.
 const MAX_DRAWS: usize = 32;
 

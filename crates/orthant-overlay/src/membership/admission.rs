@@ -103,6 +103,12 @@ impl Membership {
         self.probes.bids_due.get_or_insert(env.now);
     }
 
+    /// Takes a relay out of the secure tables.
+    pub(crate) fn unseat_secure(&mut self, id: &Id) {
+        let evicted = self.tables.unseat_secure(id);
+        self.report_evicted(evicted);
+    }
+
     /// Treats any message from a relay as a sign of life, and as an offer if the settings say so.
     pub(super) fn note_sender(
         &mut self,

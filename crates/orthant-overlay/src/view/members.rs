@@ -124,6 +124,19 @@ impl RelayView {
         seats.map(|&(_, seat)| seat)
     }
 
+    /// Whether this relay is the one of its prefix that may sit in our secure tables, so that more keys win no
+    /// more slots. Without a view, or without prefixes, any may.
+    pub(super) fn is_delegate(&self, id: &Id) -> bool {
+        if self.is_off() || self.network.is_private() {
+            return true;
+        }
+        self.member(id).is_some_and(|member| {
+            let lot = |seat: u64| self.rank_key.mac::<8>(&seat.to_le_bytes());
+            let own = seat(member.tag);
+            (self.crowd(&member.card)).all(|other| other == own || lot(own) < lot(other))
+        })
+    }
+
     /// A private network has no prefixes.
     pub(super) fn prefix_of(&self, card: &Card) -> Option<IpPrefix> {
         card.prefix().filter(|_| !self.network.is_private())

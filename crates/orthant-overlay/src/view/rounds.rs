@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use orthant_routing::{Env, Slot, Table, Time};
+use orthant_routing::{Env, Id, Slot, Table, Time};
 use orthant_wire::{Contact, FULL_DATAGRAM};
 use rand::RngExt;
 use rand::seq::{IteratorRandom, SliceRandom};
@@ -45,6 +45,11 @@ impl Rounds {
     pub(super) fn poll_timeout(&self) -> Option<Time> {
         self.next.into_iter().chain(self.refill_at).min()
     }
+
+    fn note_emptied(&mut self, now: Time, slot: Option<Slot>) {
+        (self.emptied).extend(slot.filter(|slot| !self.emptied.contains(slot)));
+        self.refill_at.get_or_insert(now + REFILL_DELAY);
+    }
 }
 
 impl Overlay {
@@ -56,14 +61,10 @@ impl Overlay {
         match event {
             MembershipEvent::PeerAdded(peer) => {
                 relay.greeter.meet(env.now, &self.view, peer);
-                relay.membership.offer_secure(env, peer.clone());
+                self.offer_secure(env, vec![peer.clone()]);
             }
             MembershipEvent::PeerRemoved(peer) if !self.view.is_off() => {
-                let slot = Slot::of(&relay.own.id(), &peer.id());
-                rounds
-                    .emptied
-                    .extend(slot.filter(|slot| !rounds.emptied.contains(slot)));
-                rounds.refill_at.get_or_insert(env.now + REFILL_DELAY);
+                rounds.note_emptied(env.now, Slot::of(&relay.own.id(), &peer.id()));
             }
             MembershipEvent::Joined if !self.view.is_off() => {
                 (rounds.pause, rounds.next) = (FIRST_PAUSE, Some(env.now + FIRST_PAUSE));
@@ -96,6 +97,7 @@ impl Overlay {
         let part = self.view.iter().skip(rounds.count % OFFER_PARTS);
         let part = part.step_by(OFFER_PARTS).cloned().collect();
         self.offer_secure(env, part);
+        self.unseat_former_delegates(env.now);
         // Hostile relays can crowd the other tables, but not the secure ones.
         let membership = self.membership().filter(|it| it.is_ready());
         let peer = membership.and_then(|membership| {
@@ -149,21 +151,32 @@ impl Overlay {
             emptied.retain(|&other| other != slot);
         }
         if !emptied.is_empty() {
-            for contact in self
-                .view
-                .iter()
-                .filter(|contact| slot_of(contact).is_some_and(|slot| emptied.contains(&slot)))
-            {
-                relay.membership.offer_secure(env, contact.clone());
-            }
+            let fits = |it: &&Contact| slot_of(it).is_some_and(|slot| emptied.contains(&slot));
+            self.offer_secure(env, self.view.iter().filter(fits).cloned().collect());
+        }
+    }
+
+    /// Or a host could seat its keys one after another, each while it was the delegate of its prefix.
+    fn unseat_former_delegates(&mut self, now: Time) {
+        let Role::Relay(relay) = &mut self.role else {
+            return;
+        };
+        let seated = relay.membership.table(Table::Secure).map(Contact::id);
+        let former: Vec<Id> = seated.filter(|id| !self.view.is_delegate(id)).collect();
+        for id in former {
+            relay.membership.unseat_secure(&id);
+            (self.rounds).note_emptied(now, Slot::of(&relay.own.id(), &id));
         }
     }
 
     pub(super) fn offer_secure(&mut self, env: &mut Env, contacts: Vec<Contact>) {
-        if let Some(membership) = self.membership_mut() {
-            contacts
-                .into_iter()
-                .for_each(|contact| membership.offer_secure(env, contact));
+        let Role::Relay(relay) = &mut self.role else {
+            return;
+        };
+        for contact in contacts {
+            if self.view.is_delegate(&contact.id()) {
+                relay.membership.offer_secure(env, contact);
+            }
         }
     }
 }

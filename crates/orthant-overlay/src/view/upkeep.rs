@@ -153,7 +153,7 @@ impl Overlay {
                 _ => false,
             };
             if is_new {
-                relay.membership.offer_secure(env, sender.clone());
+                self.offer_secure(env, vec![sender.clone()]);
             }
             if let ViewMessage::Greeting(_) = message {
                 return;

@@ -67,6 +67,14 @@ impl<P: TablePeer> Tables<P> {
         Some(peer)
     }
 
+    /// Takes a peer's secure seat from it, and returns it if it is then in no table.
+    pub fn unseat_secure(&mut self, id: &Id) -> Vec<P> {
+        if let Some(index) = self.index_of(id) {
+            self.places[index].flags &= !(Table::Secure as u8);
+        }
+        self.take_unseated()
+    }
+
     /// Offers every active peer to the neighbourhood set again, and returns those that this displaces.
     pub fn refill_neighbourhood(&mut self) -> Vec<P> {
         for index in 0..self.places.len() {

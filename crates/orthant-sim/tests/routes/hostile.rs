@@ -107,5 +107,6 @@ fn no_tactic_gives_hostile_relays_much_more_than_their_share_of_draws() {
         assert!(row.number("first_view") <= 0.12, "{row:?}");
         assert!(row.number("client_view") <= 0.12, "{row:?}");
         assert_eq!(row.number("marked"), 0.0, "{row:?}");
+        assert!(row.number("secure") <= 0.14, "{row:?}");
     }
 }

@@ -146,6 +146,10 @@ fn at_floor_1_old_and_new_relays_are_listed_and_either_kind_is_a_source() {
         (&[0][..], (120, 0)),
         (&[1], (60, 60)),
         (&[0, 1, 2], (60, 60)),
+        // Each client draws its own mix of old and new sources.
+        (&[2], (120, 0)),
+        (&[4], (120, 0)),
+        (&[6], (120, 0)),
     ] {
         let host = client(&mut network, bootstrap);
         wait_until_ready(&mut network, host, seconds(4));

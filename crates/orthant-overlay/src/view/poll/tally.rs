@@ -1,6 +1,6 @@
 //! Counting a poll's votes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use orthant_wire::view::{Card, CardHash, Tag};
 
@@ -61,7 +61,8 @@ impl Poll {
         let bare = self.seen.values().cloned().map(legacy::bare_card);
         let bare = bare.map(|card| (legacy_votes(&card), card));
         let mut agreed: Vec<(usize, Card)> = bare.filter(|(yes, _)| *yes >= needed).collect();
-        let (mut denied, mut kept, mut split) = (Vec::new(), BTreeMap::new(), 0);
+        let (mut denied, mut kept, mut split) = (Vec::new(), BTreeMap::new(), Vec::new());
+        let mut firm = BTreeSet::new();
         for votes in self.votes(view) {
             let held = view
                 .roll
@@ -70,7 +71,12 @@ impl Poll {
             let card = held.map(|it| &it.card).or(self.fetched.get(&votes.hash));
             let yes = votes.yes() + card.map_or(0, legacy_votes);
             let no = votes.voters + legacy_voters - yes;
-            split += usize::from(yes.max(no) < self.firm_majority());
+            let tag = card.map(|card| Tag::of(&card.contact.id()));
+            if yes >= self.firm_majority() {
+                firm.extend(tag);
+            } else if no < self.firm_majority() {
+                split.push(tag.filter(|_| card.is_some_and(|card| card.profile.is_none())));
+            }
             match (held, card) {
                 (Some(held), _) if no >= needed && yes < needed => denied.push(held.tag),
                 (Some(held), _) if self.rule != Rule::Sample => _ = kept.insert(held.tag, yes),
@@ -78,7 +84,9 @@ impl Poll {
                 _ => {}
             }
         }
-        if self.rule == Rule::Pinned && split > FEW.max(view.roll.len() / SPLIT_SHARE) {
+        // Sources of protocol 1 also vote for the bare card of a relay that has been upgraded. That is no dispute.
+        split.retain(|bare| bare.is_none_or(|tag| !firm.contains(&tag)));
+        if self.rule == Rule::Pinned && split.len() > FEW.max(view.roll.len() / SPLIT_SHARE) {
             return None;
         }
         // One page of protocol 1 says nothing of the relays outside it.

@@ -103,7 +103,7 @@ pub struct SendSpec {
     pub acknowledge: bool,
     /// How often it is sent while no acknowledgement comes, each time a rung higher; 1 to 16.
     pub tries: u8,
-    /// How long each try waits.
+    /// The least time that each try waits. On a slow network it is [`Overlay::route_time`](crate::Overlay::route_time).
     pub timeout: Duration,
     /// Let applications on the way change it. Such a message cannot be acknowledged.
     pub steerable: bool,

@@ -11,6 +11,8 @@ mod first_hops;
 mod limits;
 pub mod membership;
 mod overlay;
+mod retries;
+mod round_trips;
 mod routes;
 #[cfg(feature = "thesis")]
 mod thesis;

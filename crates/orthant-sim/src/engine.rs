@@ -65,6 +65,7 @@ pub struct Simulation<N: SimNode> {
     events: Vec<(Time, usize, N::Event)>,
     tap: Option<Tap>,
     loss: f64,
+    latency: Option<Duration>,
     bytes_sent: u64,
     /// For measuring messages.
     scratch: Writer,
@@ -92,6 +93,7 @@ impl<N: SimNode> Simulation<N> {
             events: Vec::new(),
             tap: None,
             loss: 0.0,
+            latency: None,
             bytes_sent: 0,
             scratch: Writer::default(),
             population,
@@ -245,6 +247,11 @@ impl<N: SimNode> Simulation<N> {
         self.loss = share;
     }
 
+    /// Gives every link that opens from now on this delay, one way.
+    pub fn set_latency(&mut self, latency: Duration) {
+        self.latency = Some(latency);
+    }
+
     /// Moves a started host to a side of a partition. All begin on side 0.
     pub fn set_side(&mut self, host: usize, side: u8) {
         self.hosts[host].side = side;
@@ -383,7 +390,7 @@ impl<N: SimNode> Simulation<N> {
             // A handshake is answered only at an address that the host really has.
             None if !self.is_named(to, peer) => return None,
             None => {
-                let latency = self.population.latency(from, to);
+                let latency = (self.latency).unwrap_or_else(|| self.population.latency(from, to));
                 self.links.open(
                     now,
                     from,

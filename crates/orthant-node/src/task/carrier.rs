@@ -94,6 +94,15 @@ impl Carrier {
         Poll::Pending
     }
 
+    /// How long an answer may take by the round trips that have been measured: four of the circuit, if there is one.
+    pub(super) fn answer_time(&self, cx: &Context<'_>, route: RouteKind) -> Duration {
+        let stack = &cx.core.stack;
+        match self.tunnel.and_then(|id| stack.onion.round_trip(id)) {
+            Some(round_trip) => 4 * round_trip,
+            None => stack.overlay.route_time(route.privacy()),
+        }
+    }
+
     /// Closes the tunnel, so that the next [`poll`](Self::poll) takes a fresh one. True if there was one.
     pub(super) fn close(&mut self, cx: &mut Context<'_>) -> bool {
         self.view = ViewWait::default();

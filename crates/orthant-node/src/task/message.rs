@@ -10,11 +10,11 @@ use orthant_routing::Time;
 use super::carrier::Carrier;
 use super::context::{Context, Limit};
 use super::{News, Task, Topic};
-use crate::{Answer, Result, RouteKind};
+use crate::{Answer, Result};
 
-/// How long a circuit stays open after an unacknowledged message, so that its closing cannot overtake that.
+/// The least time that a circuit stays open after an unacknowledged message, so that its closing cannot overtake that.
 const LINGER: Duration = Duration::from_secs(1);
-/// How long a try waits on the onion route, where a late acknowledgement finds its circuit closed.
+/// The least time that a try waits on the onion route, where a late acknowledgement finds its circuit closed.
 const CIRCUIT_TRY_TIME: Duration = Duration::from_secs(4);
 
 pub(super) struct Send {
@@ -43,12 +43,14 @@ impl Send {
     fn send(&mut self, cx: &mut Context<'_>) -> Poll<Result<()>> {
         ready!(cx.poll_ready());
         let route = cx.options().route;
-        let mut spec = self.spec.clone();
+        let (mut spec, mut linger) = (self.spec.clone(), Duration::ZERO);
         spec.privacy = route.privacy();
         if let Some(tunnel) = ready!(self.carrier.poll(cx, route))? {
             // Each try takes a circuit of its own, since the last relay of the one before may be the
             // dropper. It stays on the first rung, where no further relay sees the target.
-            (spec.via, spec.tries, spec.timeout) = (Some(tunnel), 1, CIRCUIT_TRY_TIME);
+            let wait = self.carrier.answer_time(cx, route);
+            (spec.via, spec.tries, spec.timeout) = (Some(tunnel), 1, CIRCUIT_TRY_TIME.max(wait));
+            linger = LINGER.max(wait / 4);
         }
         let (tries, overlay) = (spec.tries, &mut cx.core.stack.overlay);
         let id = match overlay.send(cx.env, spec, self.payload.clone()) {
@@ -60,7 +62,7 @@ impl Send {
             cx.watch(Topic::Send(*self.waiting.insert(id)));
         } else {
             cx.answer(Ok(Answer::Done));
-            self.linger_until = Some(cx.env.now + LINGER * (route == RouteKind::Onion).into());
+            self.linger_until = Some(cx.env.now + linger);
         }
         Poll::Ready(Ok(()))
     }

@@ -25,7 +25,7 @@ const MAX_QUERIES: usize = Queries::MAX_RUNNING - 1;
 const SPARE_CANDIDATES: usize = 16;
 /// A relay is greeted this often, each time by a new route, before it counts as dead.
 const GREETINGS: u8 = 3;
-/// The first greeting waits this long, or four round trips of its circuit; the second twice that.
+/// The first greeting waits at least this long, and the second twice as long as the first.
 const GREETING_WAIT: Duration = Duration::from_secs(1);
 
 pub(super) struct Search {
@@ -108,9 +108,9 @@ impl Search {
             if std::mem::replace(&mut self.via, via.clone()) != via {
                 candidates.iter_mut().for_each(|it| it.greetings = 0);
             }
-            let mut kept = 0;
+            let (mut kept, wait) = (0, GREETING_WAIT.max(self.carrier.answer_time(cx, route)));
             candidates.retain_mut(|candidate| {
-                let keep = kept == count || candidate.may_live(cx, route, &via);
+                let keep = kept == count || candidate.may_live(cx, route, &via, wait);
                 kept = count.min(kept + usize::from(keep));
                 keep
             });
@@ -125,7 +125,13 @@ impl Search {
 
 impl Candidate {
     /// Asks to resume a session that does not exist. Only the relay's own key can say so, and it keeps no state.
-    fn may_live(&mut self, cx: &mut Context<'_>, route: RouteKind, via: &Option<Peer>) -> bool {
+    fn may_live(
+        &mut self,
+        cx: &mut Context<'_>,
+        route: RouteKind,
+        via: &Option<Peer>,
+        wait: Duration,
+    ) -> bool {
         if let Some((channel, call, until)) = &mut self.greeting {
             let news = cx.take_news(Topic::Channel(*channel));
             self.lives =
@@ -136,10 +142,16 @@ impl Candidate {
             cx.release(Topic::Channel(*channel));
             self.greeting = None;
         }
-        self.lives || (self.greetings < GREETINGS && self.greet(cx, route, via).is_some())
+        self.lives || (self.greetings < GREETINGS && self.greet(cx, route, via, wait).is_some())
     }
 
-    fn greet(&mut self, cx: &mut Context<'_>, route: RouteKind, via: &Option<Peer>) -> Option<()> {
+    fn greet(
+        &mut self,
+        cx: &mut Context<'_>,
+        route: RouteKind,
+        via: &Option<Peer>,
+        wait: Duration,
+    ) -> Option<()> {
         let (key, name) = (PublicKey(self.contact.body().key), cx.env.random_bytes());
         let call = Call::to_key(&mut cx.env.rng, &key, name, true).ok()?;
         let spec = RouteSpec {
@@ -153,13 +165,8 @@ impl Candidate {
         let stack = &mut cx.core.stack;
         let channel = Channel::Route(stack.overlay.open_route(cx.env, spec).ok()?);
         stack.send(cx.env, channel, call.hello.clone());
-        let round_trip = match via {
-            Some(Peer::Tunnel(tunnel)) => stack.onion.round_trip(*tunnel),
-            _ => None,
-        };
         self.greetings += 1;
-        let wait = GREETING_WAIT.max(4 * round_trip.unwrap_or_default()) * self.greetings.into();
-        let until = cx.env.now + wait;
+        let until = cx.env.now + wait * self.greetings.into();
         cx.watch(Topic::Channel(channel));
         cx.is_past(until);
         self.greeting = Some((channel, call, until));

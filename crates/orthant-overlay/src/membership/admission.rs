@@ -176,7 +176,7 @@ impl Membership {
         }
         let nonce = env.rng.random();
         self.send(&contact, MembershipMessage::Ping { nonce });
-        let deadline = env.now + self.config.answer_timeout;
+        let deadline = env.now + self.answer_timeout();
         self.probes.pending.push_back(Probe {
             id,
             #[cfg(feature = "thesis")]

@@ -22,7 +22,7 @@ pub struct MembershipConfig {
     pub routing: RoutingConfig,
     /// The longest that a peer goes unchecked.
     pub keepalive_interval: Duration,
-    /// How long an answer is waited for.
+    /// The least time that an answer is waited for.
     pub answer_timeout: Duration,
     /// Whether any message from a peer stands for a keepalive.
     pub traffic_is_keepalive: bool,

@@ -135,6 +135,7 @@ impl Membership {
             peer.show_life();
             let round_trip = env.now.since(peer.pinged);
             self.tables.record_round_trip(&id, round_trip);
+            self.queries.round_trips.note(round_trip);
             if !self.config.traffic_is_keepalive {
                 self.tables.record_answer(&id);
             }
@@ -157,8 +158,8 @@ impl Membership {
     pub(super) fn ping(&mut self, env: &mut Env, id: &Id) {
         if let Some(peer) = self.tables.get_mut(id) {
             self.outbox.push_back(start_ping(env, peer));
-            self.keepalive
-                .check_at(env.now + self.config.answer_timeout);
+            let deadline = env.now + self.answer_timeout();
+            self.keepalive.check_at(deadline);
         }
     }
 
@@ -167,7 +168,7 @@ impl Membership {
         if now < due {
             return;
         }
-        let (interval, timeout) = (self.config.keepalive_interval, self.config.answer_timeout);
+        let (interval, timeout) = (self.config.keepalive_interval, self.answer_timeout());
         // A late timer means that this process was frozen, so missing answers are not held against the peers.
         let was_frozen = now.since(due) > timeout;
         let sweep = now >= self.keepalive.next_sweep;
@@ -222,7 +223,7 @@ impl Membership {
         if env.now < self.keepalive.next_witness {
             return;
         }
-        self.keepalive.next_witness = env.now + self.config.answer_timeout / 2;
+        self.keepalive.next_witness = env.now + self.answer_timeout() / 2;
         let sound = self.tables.active().filter(|(_, peer)| !peer.silent);
         if let Some(id) = sound
             .max_by_key(|(_, peer)| peer.checked)

@@ -11,6 +11,7 @@ mod query_options;
 mod recovery;
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use orthant_crypto::NetworkParams;
 use orthant_routing::{Env, HopOptions, Id, RouteState, Table, Tables, Time};
@@ -23,6 +24,7 @@ pub use join::JoinMethod;
 pub use query::{Queries, QueryId};
 pub use query_options::{QueryKind, QueryOptions};
 
+use crate::round_trips::{ANSWER_TRIPS, RoundTrips};
 use admission::Probes;
 use join::Joining;
 use keepalive::{Keepalive, Watched};
@@ -282,6 +284,15 @@ impl Membership {
     /// The next event.
     pub fn poll_event(&mut self) -> Option<MembershipEvent> {
         self.events.pop_front()
+    }
+
+    pub(crate) fn round_trips(&self) -> RoundTrips {
+        self.queries.round_trips
+    }
+
+    /// How long an answer is waited for.
+    pub(crate) fn answer_timeout(&self) -> Duration {
+        (self.round_trips()).wait(ANSWER_TRIPS, self.config.answer_timeout)
     }
 
     fn send(&mut self, to: &Contact, message: MembershipMessage) {

@@ -11,10 +11,12 @@ use rand::RngExt;
 
 use super::branch::{Branch, Status};
 use super::{MembershipEvent, QueryKind, QueryOptions};
+use crate::retries::RetryBudget;
+use crate::round_trips::{ANSWER_TRIPS, RoundTrips};
 
 /// The most requests of one branch, so that liars cannot keep it going.
 const MAX_REQUESTS: usize = 192;
-/// How long a request is waited for, each of the two times that it is sent.
+/// The least time that a request is waited for, each of the two times that it is sent.
 const REQUEST_TIMEOUT: Duration = Duration::from_millis(1500);
 
 /// Names a lookup or search.
@@ -53,6 +55,7 @@ struct Request {
     asker: usize,
     find: Find,
     parts: u8,
+    asked: Time,
     deadline: Time,
     was_repeated: bool,
 }
@@ -78,7 +81,12 @@ impl Query {
     }
 
     /// Sends what can be sent now.
-    fn step(&mut self, env: &mut Env, outbox: &mut VecDeque<(Peer, MembershipMessage)>) {
+    fn step(
+        &mut self,
+        env: &mut Env,
+        wait: Duration,
+        outbox: &mut VecDeque<(Peer, MembershipMessage)>,
+    ) {
         let options = self.options;
         for (asker, branch) in self.branches.iter_mut().enumerate() {
             while let Some((to, state)) = branch.next_request(&options) {
@@ -113,7 +121,8 @@ impl Query {
                     asker,
                     find,
                     parts: 0,
-                    deadline: env.now + REQUEST_TIMEOUT,
+                    asked: env.now,
+                    deadline: env.now + wait,
                     was_repeated: false,
                 });
             }
@@ -169,6 +178,9 @@ pub struct Queries {
     own: Option<Contact>,
     running: Vec<Query>,
     started: u64,
+    /// Those of our requests, and at a relay of its pings too.
+    pub(crate) round_trips: RoundTrips,
+    retries: RetryBudget,
     outbox: VecDeque<(Peer, MembershipMessage)>,
     outcomes: VecDeque<Outcome>,
 }
@@ -184,6 +196,8 @@ impl Queries {
             own: None,
             running: Vec::new(),
             started: 0,
+            round_trips: RoundTrips::default(),
+            retries: RetryBudget::default(),
             outbox: VecDeque::new(),
             outcomes: VecDeque::new(),
         }
@@ -258,6 +272,10 @@ impl Queries {
         let query = &mut self.running[index];
         let request = &mut query.pending[slot];
         request.parts += 1;
+        if request.parts == 1 {
+            self.round_trips.note(env.now.since(request.asked));
+            self.retries.refund(env.now);
+        }
         let branch = &mut query.branches[request.asker];
         if request.find.progress_only && request.parts == 1 {
             branch.lead = contacts.first().map(Contact::id);
@@ -303,9 +321,9 @@ impl Queries {
         }
     }
 
-    /// Repeats overdue requests once, and gives up on them after that.
+    /// Repeats overdue requests once, when the budget allows, and gives up on them after that.
     pub fn handle_timeout(&mut self, env: &mut Env) {
-        let now = env.now;
+        let (now, wait) = (env.now, self.wait());
         for index in (0..self.running.len()).rev() {
             let query = &mut self.running[index];
             query.fail(|request| request.deadline <= now && request.was_repeated);
@@ -314,8 +332,11 @@ impl Queries {
                 .iter_mut()
                 .filter(|request| request.deadline <= now)
             {
-                (request.was_repeated, request.parts, request.deadline) =
-                    (true, 0, now + REQUEST_TIMEOUT);
+                request.deadline = now + wait;
+                if !self.retries.take(now) {
+                    continue;
+                }
+                (request.was_repeated, request.parts) = (true, 0);
                 self.outbox.push_back((
                     Peer::Relay(request.to.clone()),
                     MembershipMessage::Find(request.find),
@@ -353,8 +374,13 @@ impl Queries {
             && !(options.ignore_exact && id == target)
     }
 
+    fn wait(&self) -> Duration {
+        self.round_trips.wait(ANSWER_TRIPS, REQUEST_TIMEOUT)
+    }
+
     fn step(&mut self, env: &mut Env, index: usize) {
-        self.running[index].step(env, &mut self.outbox);
+        let wait = self.wait();
+        self.running[index].step(env, wait, &mut self.outbox);
         if self.running[index].is_finished() {
             let outcome = self.running.remove(index).into_outcome(self.own.as_ref());
             self.outcomes.push_back(outcome);

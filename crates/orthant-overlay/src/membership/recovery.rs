@@ -122,7 +122,7 @@ impl Membership {
         asked.truncate(fanout);
         let mut round = Round {
             held,
-            deadline: env.now + self.config.answer_timeout,
+            deadline: env.now + self.answer_timeout(),
             ..Round::default()
         };
         for contact in also.iter().chain(&asked) {
@@ -235,7 +235,7 @@ impl Membership {
         if round.passes == 0 || (round.sources.len() < sources && round.passes < MAX_PASSES) {
             round.passes += 1;
             round.is_open = false;
-            round.deadline = env.now + self.config.answer_timeout;
+            round.deadline = env.now + self.answer_timeout();
             let wanted = self.plan(env, &round);
             self.fetch(env, &mut round, wanted);
             if round.sources.iter().any(|source| source.awaited > 0) {

@@ -7,6 +7,8 @@ mod table;
 mod upcalls;
 mod walk;
 
+use std::time::Duration;
+
 use orthant_routing::{Env, Id};
 use orthant_wire::routed::{Course, Forward, Heading, Kind, Label, MAX_ATTEMPT, RoutedMessage};
 use orthant_wire::{MAX_PAYLOAD, Message, Peer, PeerKey};
@@ -28,6 +30,9 @@ use crate::{
 
 /// How many dead next hops a relay replaces before it gives a route up.
 const MAX_REPAIRS: u8 = 4;
+/// The round trips of one link that an answer along a route is given. A walk's hops each need a handshake first.
+const OPEN_TRIPS: u32 = 6;
+const ANONYMOUS_TRIPS: u32 = 12;
 
 fn check_size(payload: &[u8]) -> Result<(), RouteError> {
     if payload.len() > MAX_PAYLOAD {
@@ -70,6 +75,19 @@ impl Overlay {
             attempt: spec.attempt % (MAX_ATTEMPT + 1),
         };
         self.register_own(env, heading, spec.via).map(RouteId)
+    }
+
+    /// How long to wait for the first answer on a route, by the round trips that have been measured.
+    pub fn route_time(&self, privacy: Privacy) -> Duration {
+        let trips = match privacy {
+            Privacy::Open => OPEN_TRIPS,
+            Privacy::Anonymous => ANONYMOUS_TRIPS,
+        };
+        let round_trips = match &self.role {
+            Role::Relay(relay) => relay.membership.round_trips(),
+            Role::Client(_) => self.gatherer.round_trips,
+        };
+        round_trips.wait(trips, Duration::ZERO)
     }
 
     /// Sends a payload along a route of ours.
@@ -325,7 +343,7 @@ impl Overlay {
                 });
             }
             (Upstream::Own { .. }, Kind::OneWay(number) | Kind::Steerable(number)) => {
-                self.handle_acknowledgement(number, &payload);
+                self.handle_acknowledgement(env.now, number, &payload);
             }
         }
         Ok(())

@@ -13,6 +13,7 @@ use super::recent::Recent;
 use super::table::Hop;
 use super::{check_size, sender_of};
 use crate::overlay::Role;
+use crate::retries::RetryBudget;
 use crate::{
     DropCause, Overlay, OverlayEvent, Privacy, Receipt, Received, RouteError, SendId, SendSpec,
 };
@@ -22,6 +23,8 @@ const MAX_SENDS: usize = 1024;
 /// How many arrived messages are remembered to notice duplicates, and for how long.
 const MAX_ARRIVALS: usize = 16_384;
 const ARRIVAL_MEMORY: Duration = Duration::from_secs(600);
+/// The least time by which a retry is put off when the budget is spent.
+const POSTPONED: Duration = Duration::from_secs(1);
 const ACKNOWLEDGEMENT: &str = "orthant v1 acknowledgement";
 
 /// What became of a message that arrived.
@@ -51,6 +54,7 @@ struct Pending {
 pub(crate) struct OneWay {
     pending: BTreeMap<u64, Pending>,
     deadlines: BTreeSet<(Time, u64)>,
+    retries: RetryBudget,
     arrivals: Recent<Arrival>,
     deferred: bool,
 }
@@ -60,6 +64,7 @@ impl OneWay {
         Self {
             pending: BTreeMap::new(),
             deadlines: BTreeSet::new(),
+            retries: RetryBudget::default(),
             arrivals: Recent::new(MAX_ARRIVALS, ARRIVAL_MEMORY),
             deferred: false,
         }
@@ -134,7 +139,7 @@ impl Overlay {
             via: spec.via,
             payload,
             tries_left: spec.tries.clamp(1, MAX_ATTEMPT + 1),
-            timeout: spec.timeout,
+            timeout: spec.timeout.max(self.route_time(spec.privacy)),
             deadline: env.now,
             labels: Vec::new(),
             error: RouteError::Unreachable,
@@ -235,11 +240,12 @@ impl Overlay {
         }
     }
 
-    pub(super) fn handle_acknowledgement(&mut self, number: u64, proof: &[u8]) {
+    pub(super) fn handle_acknowledgement(&mut self, now: Time, number: u64, proof: &[u8]) {
         let Some(pending) = self.one_way.pending.get(&number) else {
             return;
         };
         if !pending.heading.exact || self.is_proof(pending, proof).is_some() {
+            self.one_way.retries.refund(now);
             self.finish_send(number, Ok(()));
         } else {
             self.drops.count(DropCause::Forged);
@@ -286,6 +292,11 @@ impl Overlay {
             self.one_way.deadlines.pop_first();
             if let Some(pending) = self.one_way.pending.get_mut(&number) {
                 pending.error = RouteError::Unacknowledged;
+                if pending.tries_left > 0 && !self.one_way.retries.take(env.now) {
+                    pending.deadline = env.now + pending.timeout.max(POSTPONED);
+                    self.one_way.deadlines.insert((pending.deadline, number));
+                    continue;
+                }
             }
             self.try_again(env, number);
         }

@@ -9,6 +9,7 @@ use rand::seq::IndexedRandom;
 
 use super::RelayView;
 use super::poll::{Outcome, Poll, Rule, SOURCES};
+use crate::round_trips::RoundTrips;
 
 /// The most bootstrap relays, and the most others, that are kept as sources of a first view.
 pub(super) const MAX_FIRST_SOURCES: usize = 64;
@@ -38,6 +39,8 @@ pub(crate) struct Gatherer {
     tried: usize,
     pause: Duration,
     retry_at: Option<Time>,
+    /// As the last poll left them.
+    pub(crate) round_trips: RoundTrips,
     pub(super) poll: Option<Poll>,
 }
 
@@ -117,7 +120,9 @@ impl Gatherer {
         if self.retry_at.is_some_and(|due| due <= env.now) {
             self.attempt(env, view);
         }
-        self.poll.take_if(|poll| poll.advance(env, view))
+        let poll = self.poll.take_if(|poll| poll.advance(env, view))?;
+        self.round_trips = poll.pace.round_trips;
+        Some(poll)
     }
 
     /// Takes a client's poll into its view.
@@ -218,7 +223,8 @@ impl Gatherer {
         };
         let sources: Vec<_> = sources.into_iter().map(reached).collect();
         self.retry_at = None;
-        self.poll = (!sources.is_empty()).then(|| Poll::new(env, view, rule, sources));
+        self.poll =
+            (!sources.is_empty()).then(|| Poll::new(env, view, rule, sources, self.round_trips));
     }
 }
 

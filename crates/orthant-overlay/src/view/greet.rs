@@ -18,8 +18,7 @@ use super::{MAX_VIEW, RelayView, legacy};
 const PROFILE_LIFETIME: u32 = 7 * 86_400;
 /// How often the view is searched for relays that are due a greeting.
 const SCAN_EVERY: Duration = Duration::from_secs(30);
-/// How long an answer is waited for, and how often a greeting is sent.
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
+/// How often a greeting is sent.
 pub(super) const TRIES: u8 = 3;
 /// The most greetings that are open at once, unless more are allowed in a second.
 const WINDOW: usize = 32;
@@ -240,14 +239,15 @@ impl Greeter {
         self.wake
     }
 
-    pub(super) fn handle_timeout(&mut self, now: Time, view: &mut RelayView) {
+    /// Each greeting that goes out is given `wait` for its answer.
+    pub(super) fn handle_timeout(&mut self, now: Time, wait: Duration, view: &mut RelayView) {
         if self.wake > now {
             return;
         }
         let overdue = self.open.extract_if(.., |_, open| open.deadline <= now);
         for (_, open) in overdue.collect::<Vec<_>>() {
             if open.tries < TRIES {
-                self.greet(now, view, open.contact, open.tries + 1);
+                self.greet(now + wait, view, open.contact, open.tries + 1);
             } else {
                 self.missed(now, view, &open.contact);
             }
@@ -258,14 +258,14 @@ impl Greeter {
                 self.enqueue(now, member.card.contact.clone());
             }
         }
-        let paced = self.open_more(now, view);
+        let paced = self.open_more(now, wait, view);
         self.is_starting &= self.waiting.len() > BURST;
         let deadlines = self.open.values().map(|open| open.deadline);
         self.wake = deadlines.chain(paced).fold(self.next_scan, Time::min);
     }
 
     /// Greets those that wait. Returns when the pace allows the next, if that is what holds it back.
-    fn open_more(&mut self, now: Time, view: &RelayView) -> Option<Time> {
+    fn open_more(&mut self, now: Time, wait: Duration, view: &RelayView) -> Option<Time> {
         let rate = view.config.greetings_per_second.max(1);
         let step = Duration::from_secs(1) / rate;
         while self.is_online(now) && self.open.len() < WINDOW.max(rate as usize) {
@@ -275,7 +275,7 @@ impl Greeter {
             let contact = self.queue.pop_front()?;
             if self.waiting.remove(&contact.id()) && !self.open.contains_key(&contact.id()) {
                 self.paid_at = self.paid_at.max(now) + step;
-                self.greet(now, view, contact, 1);
+                self.greet(now + wait, view, contact, 1);
             }
         }
         None
@@ -289,7 +289,7 @@ impl Greeter {
         }
     }
 
-    fn greet(&mut self, now: Time, view: &RelayView, contact: Contact, tries: u8) {
+    fn greet(&mut self, deadline: Time, view: &RelayView, contact: Contact, tries: u8) {
         let is_stranger = view.profile(&contact.id()).is_none();
         self.send(view, &contact, 0, is_stranger);
         if is_stranger || tries == TRIES {
@@ -299,7 +299,7 @@ impl Greeter {
         let open = Open {
             contact,
             tries,
-            deadline: now + ANSWER_TIMEOUT,
+            deadline,
         };
         self.open.insert(open.contact.id(), open);
     }

@@ -224,7 +224,8 @@ impl Overlay {
         }
         self.run_rounds(env);
         if let Role::Relay(relay) = &mut self.role {
-            relay.greeter.handle_timeout(env.now, &mut self.view);
+            let wait = relay.membership.answer_timeout();
+            relay.greeter.handle_timeout(env.now, wait, &mut self.view);
         }
     }
 

@@ -5,6 +5,7 @@ mod hostile;
 mod ladder;
 mod one_way;
 mod registered;
+mod slow;
 mod support;
 mod view;
 mod view_protocol_1;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use orthant_routing::{Env, Time};
-use orthant_wire::view::{Card, CardHash, MAX_HASHES};
+use orthant_wire::view::{Card, CardHash};
 use rand::seq::SliceRandom;
 
 use super::{Poll, Request, Rule};
@@ -55,9 +55,11 @@ impl Poll {
         wanted.into_iter().collect()
     }
 
-    /// Asks idle sources for cards. Returns whether none is left to ask for.
+    /// Asks idle sources for cards, the quickest first. Returns whether none is left to ask for.
     pub(super) fn fetch_cards(&mut self, now: Time) -> bool {
-        for index in 0..self.sources.len() {
+        let mut order: Vec<usize> = (0..self.sources.len()).collect();
+        order.sort_by_key(|&index| self.sources[index].round_trip);
+        for index in order {
             if self.sources[index].request.is_some() || !self.has_room(now) {
                 continue;
             }
@@ -70,7 +72,7 @@ impl Poll {
             let wanted = self.wanted.iter().flatten();
             let its = wanted.filter(|(_, card)| card.sources >> index & 1 == 1);
             let free = its.map(|(hash, _)| *hash).filter(|hash| !is_coming(hash));
-            let batch: BTreeSet<CardHash> = free.take(MAX_HASHES).collect();
+            let batch: BTreeSet<CardHash> = free.take(self.pace.cards()).collect();
             if !batch.is_empty() {
                 self.ask(now, index, Request::Cards(batch));
             }
@@ -86,22 +88,27 @@ impl Poll {
         last: bool,
         cards: Vec<Card>,
     ) {
-        let source = &mut self.sources[index];
-        let (Some(Request::Cards(asked)), Some(wanted)) = (&mut source.request, &mut self.wanted)
-        else {
+        let (source, Some(wanted)) = (&mut self.sources[index], &mut self.wanted) else {
             return;
         };
         let is_empty = cards.is_empty();
-        let before = asked.len();
+        // A card that comes after its request was cut down still counts. Its hash vouches for it.
+        let mut hashes = Vec::new();
         for card in cards {
             let hash = card_hash(&card);
-            if asked.remove(&hash) && wanted.remove(&hash).is_some() && view.is_valid(&card) {
+            hashes.push(hash);
+            if wanted.remove(&hash).is_some() && view.is_valid(&card) {
                 self.fetched.insert(hash, card);
             }
         }
-        let has_progressed = asked.len() < before;
+        let Some(Request::Cards(asked)) = &mut source.request else {
+            return;
+        };
+        let delivered = hashes.iter().filter(|hash| asked.remove(hash)).count();
+        let has_progressed = delivered > 0;
         if has_progressed {
-            (source.tries, source.deadline) = (u8::from(!last), now + self.patience);
+            self.pace.note_cards(now.since(source.asked), delivered);
+            (source.tries, source.deadline) = (u8::from(!last), now + self.pace.patience());
         }
         if last && is_empty {
             // It no longer lists the rest.

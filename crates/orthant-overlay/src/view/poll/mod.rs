@@ -3,6 +3,7 @@
 //! Only what was asked for is taken in. A bucket that has the hash of one that we know is not read again.
 
 mod cards;
+mod pace;
 mod rolls;
 mod tally;
 
@@ -14,22 +15,15 @@ use orthant_wire::view::{BUCKETS, BucketHash, Card, CardHash, RollRange, ViewMes
 use orthant_wire::{Contact, Peer, PeerKey};
 
 use super::{RelayView, legacy};
+use crate::round_trips::RoundTrips;
 use cards::Wanted;
+use pace::Pace;
 pub(super) use tally::Outcome;
 
 /// How many sources a client pins, and how many relays of a network file it asks.
 pub(super) const SOURCES: usize = 7;
-/// How long an answer is waited for at first, over a link and through a circuit that is yet to be built.
-const LINK_PATIENCE: Duration = Duration::from_millis(1500);
-const CIRCUIT_PATIENCE: Duration = Duration::from_secs(6);
-/// The wait doubles up to this whenever an answer is late, as they are on a slow line.
-const MAX_PATIENCE: Duration = Duration::from_secs(12);
 /// How often a request is sent.
 const TRIES: u8 = 3;
-/// The most requests for pages or cards that are open at once, unless some are late.
-const MAX_OPEN: usize = 3;
-/// After this long, sources that are still being read are given up on if they are a minority.
-const READING_TIME: Duration = Duration::from_secs(20);
 
 /// Whose word counts.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,6 +49,8 @@ struct Source {
     summary: Option<Box<[BucketHash; BUCKETS]>>,
     /// Its reading by protocol 1, until it shows that it speaks more.
     legacy: Option<legacy::Reading>,
+    /// How long its first message took.
+    round_trip: Option<Duration>,
     has_answered: bool,
     has_failed: bool,
     /// How many hashes it has sent.
@@ -76,7 +72,7 @@ pub(super) struct Poll {
     /// `None` until the rolls are read.
     wanted: Option<BTreeMap<CardHash, Wanted>>,
     fetched: BTreeMap<CardHash, Card>,
-    patience: Duration,
+    pub(super) pace: Pace,
     started: Time,
     /// The cells that it has cost, both ways.
     pub(super) cells: u32,
@@ -90,6 +86,7 @@ impl Poll {
         view: &RelayView,
         rule: Rule,
         sources: Vec<(Contact, Peer)>,
+        round_trips: RoundTrips,
     ) -> Self {
         let is_direct = sources.iter().all(|(_, peer)| peer.contact().is_some());
         let source = |(contact, peer): (Contact, Peer)| Source {
@@ -98,6 +95,7 @@ impl Poll {
             legacy: (legacy::is_spoken(view) && view.profile(&contact.id()).is_none())
                 .then(|| legacy::Reading::new(env, rule != Rule::Sample)),
             contact,
+            round_trip: None,
             has_answered: false,
             has_failed: false,
             hashes: 0,
@@ -114,11 +112,7 @@ impl Poll {
             seen: legacy::Seen::new(),
             wanted: None,
             fetched: BTreeMap::new(),
-            patience: if is_direct {
-                LINK_PATIENCE
-            } else {
-                CIRCUIT_PATIENCE
-            },
+            pace: Pace::new(round_trips, is_direct),
             started: env.now,
             cells: 0,
             outbox: VecDeque::new(),
@@ -147,6 +141,7 @@ impl Poll {
             return false;
         };
         self.cells = self.cells.saturating_add(1);
+        self.time_first_answer(env.now, index);
         match answer {
             ViewMessage::Cards { last, cards } => {
                 self.take_cards(env.now, view, index, last, cards)
@@ -158,6 +153,14 @@ impl Poll {
             _ => {}
         }
         true
+    }
+
+    fn time_first_answer(&mut self, now: Time, index: usize) {
+        let (source, took) = (&mut self.sources[index], now.since(self.started));
+        if source.round_trip.is_none() {
+            source.round_trip = Some(took);
+            (self.pace).note_first_answer(took, source.peer.contact().is_some());
+        }
     }
 
     /// Gives up on a source.
@@ -178,7 +181,7 @@ impl Poll {
             let source = &self.sources[index];
             if source.request.is_some() && source.deadline <= env.now {
                 if source.has_answered || source.tries > 1 {
-                    self.patience = (self.patience * 2).min(MAX_PATIENCE);
+                    self.pace.back_off();
                 }
                 self.repeat(env.now, index);
             }
@@ -196,12 +199,12 @@ impl Poll {
             matches!(source.request, Some(Request::Roll(..) | Request::Cards(_)))
                 && !self.is_late(now, source)
         };
-        self.sources.iter().filter(is_busy).count() < MAX_OPEN
+        self.sources.iter().filter(is_busy).count() < self.pace.requests()
     }
 
     /// Others take over the work of a source that is late, so that dawdling delays no one for long.
     fn is_late(&self, now: Time, source: &Source) -> bool {
-        source.tries > 1 || now.since(source.asked) >= 2 * self.patience
+        source.tries > 1 || now.since(source.asked) >= 2 * self.pace.patience()
     }
 
     fn ask(&mut self, now: Time, index: usize, request: Request) {
@@ -217,12 +220,13 @@ impl Poll {
             return self.fail(index);
         }
         source.tries += 1;
-        source.deadline = now + self.patience;
+        source.deadline = now + self.pace.patience();
         let legacy = source.legacy.as_ref().and_then(legacy::Reading::request);
-        let request = match &source.request {
+        let request = match &mut source.request {
             Some(Request::Summary) => Some(ViewMessage::AskSummary),
             Some(Request::Roll(range, _)) => Some(ViewMessage::AskRoll(*range)),
             Some(Request::Cards(hashes)) => {
+                *hashes = hashes.iter().copied().take(self.pace.cards()).collect();
                 Some(ViewMessage::AskCards(hashes.iter().copied().collect()))
             }
             Some(Request::Legacy) | None => None,

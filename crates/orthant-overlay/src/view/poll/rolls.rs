@@ -5,12 +5,10 @@ use orthant_wire::view::legacy::LegacyMessage;
 use orthant_wire::view::{BUCKETS, BucketHash, CardHash, MAX_HASHES, RollPage, RollRange};
 use rand::seq::IteratorRandom;
 
-use super::{Poll, READING_TIME, Request, Rule, Source};
+use super::{Poll, Request, Rule, Source};
 use crate::view::roll::bucket_hash;
 use crate::view::{MAX_VIEW, RelayView};
 
-/// The most buckets in one request, so that several sources share the work.
-const BUCKETS_AT_ONCE: usize = 16;
 /// About how many hashes a sample reads.
 const SAMPLE: usize = 1024;
 
@@ -81,7 +79,7 @@ impl Poll {
         }
         source.hashes += page.hashes.len();
         source.tries = u8::from(!page.last);
-        source.deadline = env.now + self.patience;
+        source.deadline = env.now + self.pace.patience();
         read.extend(page.hashes);
         match page.next {
             Some(next) => range.from = next,
@@ -122,7 +120,8 @@ impl Poll {
         };
         let living = (0..self.sources.len()).filter(|&index| !self.sources[index].has_failed);
         let (done, behind): (Vec<usize>, Vec<usize>) = living.partition(|&it| is_done(self, it));
-        let is_overdue = now.since(self.started) >= READING_TIME && done.len() > behind.len();
+        let is_overdue =
+            now.since(self.started) >= self.pace.reading_time() && done.len() > behind.len();
         if behind.is_empty() || is_overdue {
             behind.into_iter().for_each(|index| self.fail(index));
             return true;
@@ -141,7 +140,7 @@ impl Poll {
                 (all_spoke || alike.clone().count() > 1)
                     && !alike.any(|other| self.is_sending(now, other, bucket))
             });
-            let buckets = mask_of(wanted.take(BUCKETS_AT_ONCE));
+            let buckets = mask_of(wanted.take(self.pace.buckets()));
             if buckets != 0 {
                 let range = RollRange { buckets, from: 0 };
                 self.ask(now, index, Request::Roll(range, Vec::new()));

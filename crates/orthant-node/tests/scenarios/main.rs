@@ -13,4 +13,5 @@ mod networks;
 mod outages;
 mod pressure;
 mod privacy;
+mod refreshes;
 mod services;

@@ -114,11 +114,13 @@ impl Scenario {
             Self::View { minutes } => view::run(setup(view::DEFAULT_NODES), minutes, progress),
             Self::Droppers {
                 hostile,
+                route,
                 tries,
                 routes,
             } => {
                 let options = droppers::Options {
                     hostile,
+                    route,
                     tries,
                     routes,
                 };

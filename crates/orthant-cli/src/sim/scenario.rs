@@ -133,6 +133,9 @@ pub enum Scenario {
         /// Shares of nodes that are hostile
         #[arg(long, value_name = "SHARES", value_delimiter = ',', default_values_t = droppers::Options::default().hostile)]
         hostile: Vec<f64>,
+        /// The route that `delivered` is for: open or anonymous
+        #[arg(long, value_name = "NAMES", value_delimiter = ',', default_values_t = droppers::Options::default().route)]
+        route: Vec<droppers::Route>,
         /// Times that a message may be sent
         #[arg(long, value_name = "COUNTS", value_delimiter = ',', default_values_t = droppers::Options::default().tries)]
         tries: Vec<u8>,

@@ -3,6 +3,7 @@
 
 pub use super::DEFAULT_NODES;
 use crate::anonymity::{self, Adversary, walk};
+use crate::droppers::Route;
 use crate::{Plot, Progress, Report, Row, Setup, SimError, droppers, eclipse, hostile};
 
 /// The arguments of the scenario. All else is as in the three scenarios by default.
@@ -30,12 +31,16 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
             hostile::overlays(setup, &config, share, hostile::all_routed, progress);
         let mut row = Row::default().with("hostile", share);
         progress.report("routing", 0, 2);
-        for (tries, [open, anonymous]) in
-            droppers::measure(&mut network, &hostile, &droppers::Options::default())
-        {
+        let sends = droppers::Options::default();
+        let arrivals = droppers::measure(&mut network, &hostile, &sends);
+        for tries in sends.tries {
+            let share = |route| arrivals.share(route, tries);
             row = row
-                .with(&format!("delivered_{tries}"), open)
-                .with(&format!("delivered_anonymous_{tries}"), anonymous);
+                .with(&format!("delivered_{tries}"), share(Route::Open))
+                .with(
+                    &format!("delivered_anonymous_{tries}"),
+                    share(Route::Anonymous),
+                );
         }
         progress.report("routing", 1, 2);
         hostile::set_kills(&network, walk::kills(&config));

@@ -70,6 +70,7 @@ fn with_no_hostile_relay_all_arrives_and_no_slot_is_hostile() {
         hostile: vec![0.0],
         tries: vec![1],
         routes: 100,
+        ..droppers::Options::default()
     };
     let row = &droppers::run(setup, &options, progress).unwrap().rows[0];
     assert_eq!(

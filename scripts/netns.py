@@ -32,6 +32,8 @@ NETWORK = ("--network", "relay1/network.toml")
 LARGEST_RECORD = 64 * 1024
 FULL_DATAGRAM = 1372
 UDP_PAYLOAD = 28
+# The first bytes of a handshake's two large datagrams, which have one size.
+OFFER, ANSWER = 6, 7
 STALL_LIMIT_S, IDLE_S = 10.0, 600
 FORWARD = "chain path { type filter hook forward priority filter; %s; }"
 
@@ -132,19 +134,28 @@ def replay(lab: Lab) -> str:
     with other.entered():
         replayer = lab.enter_context(socket.socket(type=socket.SOCK_DGRAM))
     replayer.setblocking(False)
-    copies, answers = Counter[int](), Counter[int]()
+    copies, answers, handshake = Counter[int](), Counter[int](), Counter[int]()
 
     def copy_ahead(packet: bytes) -> list[bytes]:
         if socket.inet_ntoa(packet[12:16]) == client.v4:
             relay = (socket.inet_ntoa(packet[16:20]), PORT)
             copies[replayer.sendto(packet[UDP_PAYLOAD:], relay)] += 1
+            handshake[OFFER] += packet[UDP_PAYLOAD] == OFFER
         with contextlib.suppress(BlockingIOError):
-            answers[len(replayer.recv(2048))] += 1
+            answer = replayer.recv(2048)
+            if answer[0] == ANSWER:
+                handshake[ANSWER] += 1
+            else:
+                answers[len(answer)] += 1
         return [packet]
 
     lab.tap(client, copy_ahead)
     stall = talk(stream, 5)
-    result = f"{copies.total()} replayed; answers by size {dict(answers)}; stall {stall:.1f} s"
+    result = (
+        f"{copies.total()} replayed; {handshake[OFFER]} halves of offers drew {handshake[ANSWER]};"
+        f" other answers by size {dict(answers)}; stall {stall:.1f} s"
+    )
+    require(handshake[ANSWER] <= handshake[OFFER], result)
     require(bool(answers) and max(answers) < 100 and stall < STALL_LIMIT_S, result)
     return result
 

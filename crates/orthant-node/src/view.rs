@@ -13,7 +13,9 @@ use crate::Stack;
 
 /// Seconds between a client's refreshes, drawn at random.
 const REFRESH_EVERY: Range<u64> = 600..1200;
-/// The same before the first, and after one that was void.
+/// The same before the first, which would otherwise compete with the first calls for a slow line.
+const FIRST_REFRESH: Range<u64> = 300..600;
+/// The same after one that was void.
 const REFRESH_SOON: Range<u64> = 60..120;
 /// The least seconds between the refreshes of a low-power client that only hosts.
 const REFRESH_RARELY: Range<u64> = 9_000..12_600;
@@ -93,7 +95,7 @@ pub(crate) struct Refresh {
 impl Refresh {
     pub(crate) fn new(env: &mut Env) -> Self {
         Self {
-            due: after(env, REFRESH_SOON),
+            due: after(env, FIRST_REFRESH),
             upkeep_due: env.now,
             is_wanted: false,
             tunnels: None,

@@ -14,8 +14,9 @@ use crate::{Plot, Progress, Report, Row, Setup, SimError, check, ratio};
 const CLIENTS: usize = 60;
 /// One relay in this many dies, and as many join.
 const TURNOVER: usize = 200;
-/// Relays come and go just after the clients' first refresh, which is the worst time for them.
-const FIRST_REFRESH: Duration = Duration::from_secs(130);
+/// How long the network rests before the clients refresh, and how long that is given.
+const RESTING: Duration = Duration::from_secs(120);
+const REFRESHING: Duration = Duration::from_secs(10);
 /// The share of relays' views, and of clients', that must have followed.
 const NEARLY_ALL: f64 = 0.95;
 /// The longest run, in minutes.
@@ -33,7 +34,14 @@ pub fn run(setup: Setup, minutes: u32, progress: &mut Progress) -> Result<Report
     let start = |network: &mut Network| start_client(network, &hostile, None);
     let clients: Vec<usize> = (0..CLIENTS).map(|_| start(network)).collect();
     let row = Row::default().with("client_bytes", bytes_to_first_circuit(network, &clients));
-    network.run_for(FIRST_REFRESH);
+    network.run_for(RESTING);
+    // Relays come and go just after the clients' refresh, which is the worst time for them.
+    let at_rest = traffic(network, &clients);
+    for &client in &clients {
+        network.with(client, |agent, env| agent.node.refresh_view_now(env));
+    }
+    network.run_for(REFRESHING);
+    let refresh_bytes = (traffic(network, &clients) - at_rest) as f64 / CLIENTS as f64;
     let saved = clients.iter().filter_map(|&client| network.node(client));
     let saved: Vec<Vec<u8>> = saved.map(|it| it.node.overlay.save_view()).collect();
 
@@ -43,9 +51,8 @@ pub fn run(setup: Setup, minutes: u32, progress: &mut Progress) -> Result<Report
     (relays.len()..setup.nodes).for_each(|host| drop(network.kill(host)));
     let new: Vec<Id> = (0..changes).map(|_| start_relay(network, setup)).collect();
 
-    // What relays send each other is half of what they send and receive.
-    let traffic = |network: &Network| relays.iter().map(|&it| network.bytes_of(it)).sum::<u64>();
-    let (before, mut minute) = (traffic(network), 0);
+    let before = [&relays, &clients].map(|hosts| traffic(network, hosts));
+    let mut minute = 0;
     let (mut listed, mut dropped) = ([None; 2], [None; 2]);
     while minute < minutes
         || (minute < LONGEST && listed.iter().chain(&dropped).any(Option::is_none))
@@ -63,8 +70,11 @@ pub fn run(setup: Setup, minutes: u32, progress: &mut Progress) -> Result<Report
             }
         }
     }
-    let seconds = f64::from(minute * 60) * relays.len() as f64;
-    let upkeep = (traffic(network) - before) as f64 / 2.0 / seconds;
+    let rate = |hosts: &[usize], before: u64| {
+        (traffic(network, hosts) - before) as f64 / f64::from(minute * 60) / hosts.len() as f64
+    };
+    // What relays send each other is half of what they send and receive.
+    let (upkeep, client_upkeep) = (rate(&relays, before[0]) / 2.0, rate(&clients, before[1]));
 
     let restart = |stored: &Vec<u8>| start_client(network, &hostile, Some(stored));
     let restarted: Vec<usize> = saved.iter().map(restart).collect();
@@ -75,7 +85,9 @@ pub fn run(setup: Setup, minutes: u32, progress: &mut Progress) -> Result<Report
         .with("relays_drop_minutes", dropped[0])
         .with("clients_drop_minutes", dropped[1])
         .with("minutes", minute)
-        .with("upkeep_bytes_per_second", upkeep);
+        .with("upkeep_bytes_per_second", upkeep)
+        .with("refresh_bytes", refresh_bytes)
+        .with("client_bytes_per_second", client_upkeep);
     let plot = Plot {
         x: "minutes",
         panels: &["upkeep_bytes_per_second"],
@@ -87,6 +99,11 @@ pub fn run(setup: Setup, minutes: u32, progress: &mut Progress) -> Result<Report
         rows: vec![row],
         plot,
     })
+}
+
+/// What `hosts` have sent and received.
+fn traffic(network: &Network, hosts: &[usize]) -> u64 {
+    hosts.iter().map(|&host| network.bytes_of(host)).sum()
 }
 
 fn start_relay(network: &mut Network, setup: Setup) -> Id {

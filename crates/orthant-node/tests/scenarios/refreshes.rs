@@ -44,7 +44,9 @@ fn while_nothing_changes_a_client_asks_only_one_source() {
     run(async {
         let mut net = relays(8).await;
         let (client, asks) = (net.client().await, count_asks(&net));
-        sleep(3 * MINUTE).await;
+        sleep(4 * MINUTE).await;
+        assert_eq!(asks(), 0);
+        sleep(7 * MINUTE).await;
         assert_eq!(asks(), 7);
         sleep(20 * MINUTE).await;
         assert!((1..=2).contains(&asks()));

@@ -220,7 +220,7 @@ fn a_client_refreshes_through_its_guard_alone_and_dead_sources_do_not_wear_it_ou
     let (client, founder) = (network.add_host(), network.population().contact(0).clone());
     network.start(client, Reach::BehindNat, stack(false));
     network.with(client, |node, env| node.join(env, vec![founder]));
-    network.run_for(seconds(130));
+    network.run_for(seconds(610));
     let node = network.node(client).unwrap();
     let (sources, guards) = (
         node.overlay.view_sources().to_vec(),

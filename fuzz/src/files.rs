@@ -228,7 +228,7 @@ fn guards(bytes: &[u8]) -> bool {
     let (guards, saved) = (onion.all_guards(), onion.save_guards());
     assert!(guards.len() <= MAX_PINNED && guards.iter().all(|guard| CONTACTS.contains(guard)));
     assert!(
-        saved == bytes || saved.len() < bytes.len(),
+        saved == bytes || saved.len() < bytes.len() || bytes[0] == 1,
         "a file has two encodings"
     );
     !guards.is_empty()

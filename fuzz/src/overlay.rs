@@ -178,7 +178,10 @@ impl Applications {
                 };
                 let attempt = draw.byte() % 8;
                 let opened = net.call(node, |stack, env| {
-                    let channel = stack.open_route(env, kind, target, exact, attempt).ok()?;
+                    let errand = stack.onion.new_errand();
+                    let channel = stack
+                        .open_route(env, kind, target, exact, attempt, errand)
+                        .ok()?;
                     stack.send(env, channel, draw.bytes(MAX_PAYLOAD));
                     Some((node, channel))
                 });

@@ -1,6 +1,6 @@
 //! Channels: the unreliable two-way carriers that sessions run over, whatever the route.
 
-use orthant_onion::{PathError, Purpose, Visitor};
+use orthant_onion::{Errand, PathError, Purpose, Visitor};
 use orthant_overlay::{Privacy, ReturnRoute, RouteError, RouteId, RouteSpec, SESSION_PORT};
 use orthant_routing::{Env, Id};
 use orthant_wire::circuit::Gateway;
@@ -65,9 +65,10 @@ impl Stack {
         target: Id,
         exact: bool,
         attempt: u8,
+        errand: Errand,
     ) -> Result<Channel, ChannelError> {
         let tunnel = match kind {
-            RouteKind::Onion => Some(self.onion.open_tunnel(env.now, Purpose::Overlay)?),
+            RouteKind::Onion => Some(self.onion.open_for(env.now, Purpose::Overlay, errand)?),
             RouteKind::Anonymous | RouteKind::Open => None,
         };
         let spec = RouteSpec {
@@ -88,10 +89,17 @@ impl Stack {
     }
 
     /// Opens a channel to the service behind `gateway`, whose contact has been verified.
-    pub fn open_visit(&mut self, env: &Env, gateway: Gateway) -> Result<Channel, ChannelError> {
-        Ok(Channel::Visit(
-            self.onion.open_tunnel(env.now, Purpose::Visit(gateway))?,
-        ))
+    pub fn open_visit(
+        &mut self,
+        env: &Env,
+        gateway: Gateway,
+        errand: Errand,
+    ) -> Result<Channel, ChannelError> {
+        Ok(Channel::Visit(self.onion.open_for(
+            env.now,
+            Purpose::Visit(gateway),
+            errand,
+        )?))
     }
 
     /// Sends a datagram of at most [`MAX_PAYLOAD`](orthant_wire::MAX_PAYLOAD) bytes. It may be lost.

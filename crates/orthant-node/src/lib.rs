@@ -8,6 +8,7 @@
 
 #![forbid(unsafe_code)]
 
+mod capacity;
 mod channel;
 mod command;
 mod error;

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use orthant_crypto::{Identity, NetworkParams};
-use orthant_onion::{HostId, Onion, OnionConfig, OnionEvent};
+use orthant_onion::{Errand, HostId, Onion, OnionConfig, OnionEvent};
 use orthant_overlay::{
     Limits, LimitsConfig, MessageClass, Overlay, OverlayConfig, OverlayEvent, RouteId, SESSION_PORT,
 };
@@ -56,8 +56,10 @@ pub enum Event {
     Datagram(Channel, Vec<u8>),
     /// A channel of ours broke, and is closed.
     ChannelLost(Channel),
-    /// A tunnel got its circuit, or lost it.
+    /// A tunnel got its circuit, lost it, or was found wanting.
     TunnelChanged(TunnelId),
+    /// An errand has one more trouble.
+    Trouble(Errand),
     /// A service's descriptor is out of date.
     GatewaysChanged(HostId),
     /// The guards should be saved.
@@ -68,7 +70,7 @@ pub enum Event {
     Overlay(OverlayEvent),
 }
 
-type Tap = Box<dyn FnMut(&Peer, &[u8]) + Send>;
+type Tap = Box<dyn FnMut(&Peer, &[u8]) -> bool + Send>;
 
 /// One node above its links.
 ///
@@ -84,6 +86,7 @@ pub struct Stack {
     /// Limits on incoming messages.
     pub limits: Limits,
     /// Shown each message and visitor's datagram as this node decrypts it, for tests of what a node learns.
+    /// If it returns false for a message, that is dropped, as a hostile relay could.
     pub tap: Option<Tap>,
     pub(crate) route_tunnels: BTreeMap<RouteId, TunnelId>,
     pub(crate) refresh: Option<Refresh>,
@@ -137,7 +140,9 @@ impl Stack {
 
     /// Takes an encoded message from a neighbour or out of a circuit, which carries only routes and views.
     pub fn handle_encoded(&mut self, env: &mut Env, from: &Peer, message: &[u8]) {
-        self.show(from, message);
+        if !self.show(from, message) {
+            return;
+        }
         match Message::decode(message) {
             Ok(message)
                 if !is_virtual(from)
@@ -161,7 +166,7 @@ impl Stack {
             self.handle_encoded(env, from, message);
             return None;
         }
-        self.show(from, message);
+        self.show(from, message).then_some(())?;
         self.limits
             .admit(env, from, MessageClass::Circuit)
             .then_some(())?;
@@ -170,10 +175,8 @@ impl Stack {
         Some((to, cell.id().0.into()))
     }
 
-    fn show(&mut self, from: &Peer, decrypted: &[u8]) {
-        if let Some(tap) = &mut self.tap {
-            tap(from, decrypted);
-        }
+    fn show(&mut self, from: &Peer, decrypted: &[u8]) -> bool {
+        self.tap.as_mut().is_none_or(|tap| tap(from, decrypted))
     }
 
     /// Takes the hint that a neighbour has not answered.
@@ -286,6 +289,10 @@ impl Stack {
                     .push_back(Event::ChannelLost(Channel::Visit(tunnel)));
                 Event::TunnelChanged(tunnel)
             }
+            OnionEvent::Trouble(errand, tunnel) => {
+                self.events.push_back(Event::TunnelChanged(tunnel));
+                Event::Trouble(errand)
+            }
             OnionEvent::GatewaysChanged(host) => Event::GatewaysChanged(host),
             OnionEvent::GuardsChanged => {
                 self.overlay.set_guards(self.onion.all_guards());
@@ -313,6 +320,9 @@ impl Stack {
                 route,
                 port: SESSION_PORT,
             }) => {
+                if let Some(tunnel) = self.tunnel_of(Channel::Route(route)) {
+                    self.onion.disappointed(env.now, tunnel);
+                }
                 self.close(env, Channel::Route(route));
                 Event::ChannelLost(Channel::Route(route))
             }

@@ -45,6 +45,10 @@ impl Relays for ViewAsRelays<'_> {
     fn profile(&self, id: &Id) -> Option<RelayProfile> {
         self.0.profile(id).cloned()
     }
+
+    fn is_slow(&self, relay: &Contact) -> bool {
+        self.0.is_slow(&relay.id())
+    }
 }
 
 impl Stack {
@@ -117,6 +121,10 @@ impl Refresh {
             self.plan_next(env, overlay.is_view_confirmed());
         }
         self.is_wanted |= !overlay.is_low_power();
+        if onion.take_stuck() {
+            // Pinned relays that are dead are replaced once they have left the view.
+            self.due = self.due.min(after(env, REFRESH_SOON));
+        }
         if self.poll_timeout().is_none_or(|due| due > env.now) {
             return;
         }

@@ -11,7 +11,7 @@ use orthant_wire::circuit::Gateway;
 use rand::RngExt;
 
 use crate::output::{OnionEvent, Output};
-use crate::owner::{Owner, Purpose};
+use crate::owner::{Errand, Owner, Purpose};
 
 /// How many gateways a service keeps.
 pub const GATEWAYS: usize = 3;
@@ -27,72 +27,85 @@ const REBUILD_BURST: u64 = 48;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct HostId(pub u64);
 
-pub(crate) struct Host {
+/// One gateway's place. If its circuit breaks, the next leads to the same relay.
+struct Place {
+    errand: Errand,
+    tunnel: Option<TunnelId>,
+    replace_at: Time,
+}
+
+/// One service's gateways.
+pub struct Host {
     id: HostId,
-    /// Each tunnel, and when it is replaced.
-    current: Vec<(TunnelId, Time)>,
+    places: Vec<Place>,
     /// Each replaced tunnel, and when it is closed.
     lingering: Vec<(TunnelId, Time)>,
     rebuilds: TokenBucket,
 }
 
 impl Host {
-    pub(crate) fn new(now: Time, id: HostId) -> Self {
+    /// With none yet.
+    pub fn new(now: Time, id: HostId) -> Self {
         Self {
             id,
-            current: Vec::new(),
+            places: Vec::new(),
             lingering: Vec::new(),
             rebuilds: TokenBucket::new(now, 1, REBUILD_COST * REBUILD_BURST),
         }
     }
 
-    pub(crate) fn gateways(&self, owner: &Owner) -> Vec<Gateway> {
-        self.current
-            .iter()
-            .filter_map(|&(tunnel, _)| owner.gateway_of(tunnel).cloned())
+    /// Those that listen.
+    pub fn gateways(&self, owner: &Owner) -> Vec<Gateway> {
+        let tunnels = self.places.iter().filter_map(|it| it.tunnel);
+        tunnels
+            .filter_map(|it| owner.gateway_of(it).cloned())
             .collect()
     }
 
     /// Replaces the gateways that died or aged, and says when to look again.
-    pub(crate) fn maintain(
-        &mut self,
-        env: &mut Env,
-        out: &mut Output,
-        owner: &mut Owner,
-    ) -> Option<Time> {
+    pub fn maintain(&mut self, env: &mut Env, out: &mut Output, owner: &mut Owner) -> Option<Time> {
         let now = env.now;
-        let before = self.current.len();
-        self.current.retain(|&(tunnel, _)| owner.is_open(tunnel));
-        self.lingering.extend(
-            self.current
-                .extract_if(.., |(_, end)| *end <= now)
-                .map(|(tunnel, _)| (tunnel, now + LINGER)),
-        );
-        if self.current.len() < before {
-            out.emit(OnionEvent::GatewaysChanged(self.id));
+        let mut changed = false;
+        for aged in self.places.extract_if(.., |it| it.replace_at <= now) {
+            self.lingering
+                .extend(aged.tunnel.map(|it| (it, now + LINGER)));
+            changed = true;
         }
         for (tunnel, _) in self.lingering.extract_if(.., |(_, end)| *end <= now) {
             owner.close(out, tunnel);
         }
-        while self.current.len() < GATEWAYS && self.rebuilds.take(now, REBUILD_COST) {
-            if let Ok(tunnel) = owner.open(now, Purpose::Host(self.id)) {
-                self.current.push((
-                    tunnel,
-                    now + Duration::from_secs(env.rng.random_range(LIFE)),
-                ));
+        self.places.resize_with(GATEWAYS, || Place {
+            errand: owner.new_errand(),
+            tunnel: None,
+            replace_at: now + Duration::from_secs(env.rng.random_range(LIFE)),
+        });
+        for place in &mut self.places {
+            changed |= place.tunnel.take_if(|it| !owner.is_open(*it)).is_some();
+            while place.tunnel.is_none() && self.rebuilds.take(now, REBUILD_COST) {
+                place.tunnel = owner.open(now, Purpose::Host(self.id), place.errand).ok();
             }
         }
-        let rebuild = (self.current.len() < GATEWAYS).then(|| self.rebuilds.ready_at(REBUILD_COST));
-        self.current
-            .iter()
-            .chain(&self.lingering)
-            .map(|&(_, end)| end)
-            .chain(rebuild)
-            .min()
+        if changed {
+            out.emit(OnionEvent::GatewaysChanged(self.id));
+        }
+        let due = |place: &Place| {
+            place
+                .tunnel
+                .map_or(self.rebuilds.ready_at(REBUILD_COST), |_| place.replace_at)
+        };
+        let lingering = self.lingering.iter().map(|&(_, end)| end);
+        self.places.iter().map(due).chain(lingering).min()
     }
 
-    pub(crate) fn close(self, out: &mut Output, owner: &mut Owner) {
-        for (tunnel, _) in self.current.into_iter().chain(self.lingering) {
+    /// Closes them all.
+    pub fn close(self, out: &mut Output, owner: &mut Owner) {
+        let lingering = self.lingering.into_iter().map(|(tunnel, _)| tunnel);
+        for tunnel in self
+            .places
+            .into_iter()
+            .filter_map(|it| it.tunnel)
+            .chain(lingering)
+        {
             owner.close(out, tunnel);
         }
     }

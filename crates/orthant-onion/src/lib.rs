@@ -16,7 +16,6 @@ mod layer;
 mod output;
 mod owner;
 mod path;
-mod pinned;
 mod relay;
 mod sealer;
 #[cfg(test)]
@@ -31,14 +30,13 @@ use orthant_wire::circuit::{CircuitId, CircuitMessage, Command, EncodedCell, Gat
 use orthant_wire::{Contact, Peer, RelayProfile, TunnelId, WireError};
 
 pub use crate::hop::HopOffer;
-use crate::host::Host;
-pub use crate::host::{GATEWAYS, HostId};
+pub use crate::host::{GATEWAYS, Host, HostId};
 pub use crate::lag::Lag;
 pub use crate::layer::{Layer, open_backward, seal_forward};
 pub use crate::output::{OnionEvent, Outgoing, Output, Visitor};
-pub use crate::owner::{MAX_TUNNELS, Order, Owner, Purpose};
-pub use crate::path::{PathError, Paths, Wish};
-pub use crate::pinned::MAX_PINNED;
+pub use crate::owner::{Errand, Finding, MAX_TUNNELS, Order, Owner, Purpose, Troubles};
+pub use crate::path::pinned::MAX_PINNED;
+pub use crate::path::{PathError, Paths};
 use crate::relay::Relay;
 pub use crate::relay::{
     HopUse, HopView, MAX_CIRCUITS, MAX_CIRCUITS_PER_CLIENT, MAX_CIRCUITS_PER_RELAY, MAX_VISITORS,
@@ -60,6 +58,23 @@ pub trait Relays {
     fn profile(&self, _id: &Id) -> Option<RelayProfile> {
         None
     }
+    /// Whether it states too little capacity to be drawn for a path.
+    fn is_slow(&self, _relay: &Contact) -> bool {
+        false
+    }
+}
+
+/// A defence that tests and the simulator switch off, to measure what it buys. No setting does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Defence {
+    /// A failure keeps the last relay, and redraws are few and change the guard.
+    KeptLast,
+    /// Redraws count against the guard.
+    Suspicion,
+    /// Second hops are pinned.
+    PinnedMiddles,
+    /// Cells are counted before a target is taken for silent.
+    Counting,
 }
 
 /// The settings of the onion layer.
@@ -69,10 +84,12 @@ pub struct OnionConfig {
     pub hops: usize,
     /// Circuits kept ready.
     pub spares: usize,
-    /// Whether a guard whose circuits keep failing is dropped. Off only to measure what it buys.
-    pub track_path_bias: bool,
-    /// Whether a service's second hops are pinned. Off only to measure what it buys.
-    pub pin_second_hops: bool,
+    /// Whether a service's last hops, its gateways among them, are pinned too.
+    pub pin_third_hops: bool,
+    /// Whether no circuit is built ahead, and idle ones are seldom pinged.
+    pub low_power: bool,
+    /// The defence that is switched off, if any.
+    pub without: Option<Defence>,
     /// Whether we can send to IPv4 addresses.
     pub ipv4: bool,
     /// Whether we can send to IPv6 addresses.
@@ -84,8 +101,9 @@ impl Default for OnionConfig {
         Self {
             hops: MAX_HOPS,
             spares: 3,
-            track_path_bias: true,
-            pin_second_hops: true,
+            pin_third_hops: false,
+            low_power: false,
+            without: None,
             ipv4: true,
             ipv6: true,
         }
@@ -138,9 +156,25 @@ impl Onion {
         self.owner.build_ahead(now);
     }
 
-    /// Asks for a circuit of its own. What is sent before there is one waits for it.
+    /// An errand that no tunnel has yet.
+    pub fn new_errand(&mut self) -> Errand {
+        self.owner.new_errand()
+    }
+
+    /// Asks for a circuit to an errand's last relay. What is sent before there is one waits for it.
+    pub fn open_for(
+        &mut self,
+        now: Time,
+        purpose: Purpose,
+        errand: Errand,
+    ) -> Result<TunnelId, PathError> {
+        self.owner.open(now, purpose, errand)
+    }
+
+    /// The same for an errand of one tunnel, which is not tried again.
     pub fn open_tunnel(&mut self, now: Time, purpose: Purpose) -> Result<TunnelId, PathError> {
-        self.owner.open(now, purpose)
+        let errand = self.new_errand();
+        self.open_for(now, purpose, errand)
     }
 
     /// Closes a tunnel and its circuit, with no event.
@@ -238,10 +272,35 @@ impl Onion {
         }
     }
 
-    /// Uses no spare circuit until it has answered again. For when a path failed for no known cause.
-    pub fn doubt_spares(&mut self, env: &mut Env) {
-        self.owner.doubt_spares(env, &mut self.out);
+    /// See [`Owner::doubt`].
+    pub fn doubt(&mut self, env: &mut Env, errand: Errand) {
+        self.owner.doubt(env, &mut self.out, errand);
         self.seal(env);
+    }
+
+    /// See [`Owner::expect_answer`].
+    pub fn expect_answer(&mut self, env: &mut Env, tunnel: TunnelId) {
+        self.owner.expect_answer(env, &mut self.out, tunnel);
+    }
+
+    /// See [`Owner::finding`].
+    pub fn finding(&self, tunnel: TunnelId) -> Option<Finding> {
+        self.owner.finding(tunnel)
+    }
+
+    /// See [`Owner::disappointed`].
+    pub fn disappointed(&mut self, now: Time, tunnel: TunnelId) {
+        self.owner.disappointed(now, &mut self.out, tunnel);
+    }
+
+    /// Whether an errand's next tunnel would find a circuit ready for `purpose`.
+    pub fn is_at_hand(&self, errand: Errand, purpose: &Purpose) -> bool {
+        self.owner.is_at_hand(errand, purpose)
+    }
+
+    /// How often an errand's tunnels have been found wanting.
+    pub fn troubles(&self, errand: Errand) -> Troubles {
+        self.owner.troubles(errand)
     }
 
     fn seal(&mut self, env: &mut Env) {
@@ -297,12 +356,17 @@ impl Onion {
 
     /// Why the last tunnel that needed a circuit got no path, if it got none.
     pub fn obstacle(&self) -> Option<PathError> {
-        self.owner.obstacle()
+        self.owner.obstacle
     }
 
-    /// Whether a spare circuit is ready for `purpose`.
-    pub fn has_spare_for(&self, purpose: &Purpose) -> bool {
-        self.owner.has_spare_for(purpose)
+    /// Whether every pinned relay for some place has been silent since the last call, so that only a newer view can help.
+    pub fn take_stuck(&mut self) -> bool {
+        self.owner.paths.take_stuck()
+    }
+
+    /// The guard of each circuit of ours.
+    pub fn first_hops(&self) -> impl Iterator<Item = Id> {
+        self.owner.first_hops()
     }
 
     /// The guards that are believed to work, the one in use first.

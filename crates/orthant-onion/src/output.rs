@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use orthant_wire::circuit::{CircuitMessage, FlowId};
 use orthant_wire::{ClientId, Peer, TunnelId, Writer};
 
-use crate::{HostId, Order};
+use crate::{Errand, HostId, Order};
 
 /// A message for a neighbour.
 #[derive(Debug)]
@@ -41,6 +41,8 @@ pub enum OnionEvent {
     TunnelReady(TunnelId),
     /// A tunnel's circuit broke, or its gateway is gone. The tunnel is closed.
     TunnelLost(TunnelId),
+    /// An errand has one more [trouble](crate::Troubles), on this tunnel.
+    Trouble(Errand, TunnelId),
     /// A visitor sent a datagram to a service of ours.
     Visited(Visitor, Vec<u8>),
     /// A service's gateways changed, so its descriptor is out of date.

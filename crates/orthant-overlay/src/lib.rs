@@ -27,4 +27,4 @@ pub use drops::{DropCause, Drops};
 pub use limits::{ClassLimit, Limits, LimitsConfig, MessageClass};
 pub use overlay::Overlay;
 pub use routes::ROUTE_IDLE;
-pub use view::{MAX_VIEW, RelayView, Roll, ViewConfig, card_hash};
+pub use view::{MAX_VIEW, RelayView, Roll, ViewConfig, capacity_floor, card_hash};

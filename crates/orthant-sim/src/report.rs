@@ -33,14 +33,14 @@ impl Row {
             .with(&format!("{field}_error"), error)
     }
 
-    /// Each fraction from the row in which it is higher, with its error.
+    /// Each field of either row: a number from the one in which it is higher, with its error.
     pub fn worst(mut self, other: Self) -> Self {
         for (field, value) in other.0.iter().filter(|(it, _)| !it.ends_with("_error")) {
-            if value.is_f64() && other.number(field) > self.number(field) {
+            if other.number(field) > self.number(field) || !self.0.contains_key(field) {
+                self.0.insert(field.clone(), value.clone());
                 let error = format!("{field}_error");
                 self.0
                     .extend(other.0.get(&error).map(|it| (error, it.clone())));
-                self.0[field] = value.clone();
             }
         }
         self

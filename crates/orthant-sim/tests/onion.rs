@@ -1,23 +1,47 @@
-//! A small seeded run of the anonymity scenario on the onion route, with each defence on and off.
+//! A small seeded run of the anonymity scenario on the onion route.
 
-use orthant_sim::anonymity::{self, Adversary, Options, Route};
+use orthant_sim::anonymity::{self, Adversary, Options, Route, Tactic};
 use orthant_sim::{Profile, Progress, Setup};
 
 #[test]
-fn an_active_adversary_links_more_than_a_passive_one() {
+fn without_a_tactic_each_field_is_the_worst_of_all() {
     let setup = Setup {
-        nodes: 150,
+        nodes: 100,
         seed: 1,
         profile: Profile::Default,
     };
-    let options = Options {
-        hostile: vec![0.2],
-        route: vec![Route::Onion],
-        adversary: vec![Adversary::Passive, Adversary::Active],
-        tactic: vec![anonymity::Tactic::Mix],
-        victims: 20,
-        ..Options::default()
+    let rows = |tactic| {
+        let options = Options {
+            hostile: vec![0.2],
+            route: vec![Route::Onion],
+            adversary: vec![Adversary::Active],
+            tactic,
+            victims: 8,
+            ..Options::default()
+        };
+        anonymity::run(setup, &options, &mut Progress::default())
+            .unwrap()
+            .rows
     };
-    let report = anonymity::run(setup, &options, &mut Progress::default()).unwrap();
-    assert!(report.rows[0].number("linked") < report.rows[1].number("linked"));
+    let (worst, each) = (rows(Vec::new()), rows(vec![Tactic::Kill, Tactic::Mix]));
+    assert_eq!((worst.len(), each.len()), (1, 2));
+    for field in [
+        "linked",
+        "linked_first_request",
+        "linked_first_visit",
+        "linked_greedy",
+        "linked_untracked",
+        "guard_found",
+        "guard_found_first_day_unpinned",
+        "client_guard_found",
+        "service_located_year",
+        "censor_prefixes",
+    ] {
+        assert!(
+            each.iter()
+                .all(|row| row.number(field) <= worst[0].number(field)),
+            "{field}"
+        );
+    }
+    assert!(worst[0].number("censored") < 0.01);
 }

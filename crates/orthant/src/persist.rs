@@ -120,7 +120,18 @@ mod tests {
             Onion::new(Time::ZERO, OnionConfig::default(), network.clone(), None),
         );
         onion.restore_guards(&guards).unwrap();
-        assert_eq!((onion.all_guards().len(), onion.save_guards()), (3, guards));
+        let (old, saved) = (onion.all_guards(), onion.save_guards());
+        let places: Vec<_> = (old.iter().map(Contact::encode))
+            .map(|it| {
+                guards
+                    .windows(it.len())
+                    .position(|bytes| bytes == it)
+                    .unwrap()
+            })
+            .collect();
+        assert!(old.len() == 3 && places.is_sorted());
+        onion.restore_guards(&saved).unwrap();
+        assert_eq!((onion.all_guards(), onion.save_guards()), (old, saved));
 
         let stored = Contact::decode(&folder.read_cache(CONTACT).unwrap()).unwrap();
         let identity = folder.node_key(network).unwrap();

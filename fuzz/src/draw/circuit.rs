@@ -1,8 +1,8 @@
 //! Circuit messages, the commands in cells, and descriptors.
 
 use orthant_wire::circuit::{
-    Cell, CircuitId, CircuitMessage, Command, Descriptor, FlowId, Gateway, GatewayList, HopNumber,
-    MAX_AUTHORISED, MAX_GATEWAYS, Token,
+    Cell, CircuitId, CircuitMessage, Command, Counts, Descriptor, FlowId, Gateway, GatewayList,
+    HopNumber, MAX_AUTHORISED, MAX_GATEWAYS, Token,
 };
 use orthant_wire::{MAX_PAYLOAD, MAX_TUNNELLED};
 
@@ -31,7 +31,7 @@ impl Draw<'_> {
 
     /// The content of a cell.
     pub fn command(&mut self) -> Command {
-        match self.below(16) {
+        match self.below(18) {
             0 => Command::Extend(self.contact(), self.array()),
             1 => Command::Extended(self.array()),
             2 => Command::ExtendFailed,
@@ -47,6 +47,12 @@ impl Draw<'_> {
             12 => Command::Data(self.bytes(MAX_PAYLOAD)),
             13 => Command::NextHop(self.contact()),
             14 => Command::Offer(Box::new(self.array())),
+            15 => Command::Count(self.number() as u32),
+            16 => Command::Counted(Counts {
+                asked: self.number() as u32,
+                received: self.number() as u32,
+                sent: self.number() as u32,
+            }),
             _ => Command::Answer(Box::new(self.array())),
         }
     }

@@ -102,7 +102,10 @@ impl Net {
             adjust(node, &mut config);
             let own = (node < CLIENT).then(|| RELAYS[node].clone());
             let (mut stack, shown) = (Stack::new(env, config, &NETWORK, own), shown.clone());
-            stack.tap = Some(Box::new(move |_, bytes| _ = shown.send(bytes.to_vec())));
+            stack.tap = Some(Box::new(move |_, bytes| {
+                _ = shown.send(bytes.to_vec());
+                true
+            }));
             Member::Stack(stack.into())
         };
         let mut network = Network::new(1, Duration::ZERO);

@@ -134,6 +134,7 @@ impl Scenario {
                 fresh_epochs,
                 tactic,
                 victims,
+                capacities,
             } => {
                 let options = anonymity::Options {
                     hostile,
@@ -143,6 +144,7 @@ impl Scenario {
                     fresh_epochs,
                     tactic: tactic.map_or_else(Vec::new, |it| it.0),
                     victims,
+                    capacities,
                 };
                 anonymity::run(setup(anonymity::DEFAULT_NODES), &options, progress)
             }

@@ -166,6 +166,9 @@ pub enum Scenario {
         /// Clients on the onion route that each send a request an hour for a month
         #[arg(long, value_name = "N", default_value_t = anonymity::Options::default().victims)]
         victims: usize,
+        /// The lines of the honest relays on the onion route: even or mixed
+        #[arg(long, value_name = "NAMES", value_delimiter = ',', default_values_t = anonymity::Options::default().capacities)]
+        capacities: Vec<anonymity::Capacities>,
     },
     /// Droppers, active anonymity and eclipse in turn on one network, which is quicker than apart
     Attacks {

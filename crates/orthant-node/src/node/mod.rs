@@ -6,7 +6,9 @@ mod inspect;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
+use orthant_crypto::Identity;
 use orthant_link::{Class, LinkConfig, LinkEvent, Links, Transmit};
 use orthant_overlay::OverlayEvent;
 use orthant_overlay::membership::MembershipEvent;
@@ -14,6 +16,7 @@ use orthant_routing::{Env, Time};
 use orthant_store::StoreEvent;
 use orthant_wire::{Contact, MAX_MESSAGE, Message, Peer, Writer};
 
+use crate::capacity::Gauge;
 use crate::health::Health;
 use crate::saved::DiskSchedule;
 use crate::session::{Io, Notice, Sessions};
@@ -74,6 +77,8 @@ pub struct Node {
     tasks: Tasks,
     disk: Option<DiskSchedule>,
     builds_ahead: bool,
+    /// In a relay with no configured rate.
+    gauge: Option<(Gauge, Arc<Identity>)>,
     events: VecDeque<NodeEvent>,
     reassembled: Box<[u8; MAX_MESSAGE]>,
     encoded: Writer,
@@ -97,11 +102,21 @@ impl Node {
         stack.overlay.defer_acknowledgements();
         let disk = config.saved.is_some().then(|| DiskSchedule::new(env.now));
         config.saved.unwrap_or_default().restore(env, &mut stack);
-        stack.overlay.join(env, bootstrap.clone());
         let mut sessions = Sessions::default();
+        let mut gauge = None;
         if let Some((identity, _)) = &links.relay {
+            match links
+                .bandwidth
+                .map(|bytes| u32::try_from(bytes.div_ceil(1000)))
+            {
+                Some(rate) => stack
+                    .overlay
+                    .state_capacity(identity, rate.unwrap_or(u32::MAX)),
+                None => gauge = Some((Gauge::new(env.now), identity.clone())),
+            }
             sessions.add_listener(ListenerId::Relay, identity.clone(), None);
         }
+        stack.overlay.join(env, bootstrap.clone());
         Self {
             core: Core {
                 stack,
@@ -116,6 +131,7 @@ impl Node {
             tasks: Tasks::default(),
             disk,
             builds_ahead: config.builds_ahead,
+            gauge,
             events: VecDeque::new(),
             reassembled: Box::new([0; MAX_MESSAGE]),
             encoded: Writer::default(),
@@ -145,7 +161,13 @@ impl Node {
         if self.links.poll_timeout().is_some_and(|due| due <= env.now) {
             self.links.handle_timeout(env);
         }
-        self.core.health.outdated_relay_at = self.links.stats().outdated_relay_at;
+        let stats = self.links.stats();
+        self.core.health.outdated_relay_at = stats.outdated_relay_at;
+        if let Some((gauge, identity)) = &mut self.gauge
+            && let Some(capacity) = gauge.read(env.now, stats.bytes_out)
+        {
+            self.core.stack.overlay.state_capacity(identity, capacity);
+        }
         let mut busy = true;
         while busy {
             busy = self.settle_stack(env);
@@ -224,6 +246,7 @@ impl Node {
                 tasks.tell(Topic::Channel(channel), News::Lost);
             }
             Event::TunnelChanged(tunnel) => tasks.wake(Topic::Tunnel(tunnel)),
+            Event::Trouble(errand) => tasks.wake(Topic::Errand(errand)),
             Event::GatewaysChanged(host) => tasks.wake(Topic::Host(host)),
             Event::GuardsChanged => self
                 .events

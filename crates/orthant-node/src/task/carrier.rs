@@ -3,7 +3,7 @@
 use std::task::{Poll, ready};
 use std::time::Duration;
 
-use orthant_onion::Purpose;
+use orthant_onion::{Errand, Purpose};
 use orthant_routing::Time;
 use orthant_wire::circuit::MAX_HOPS;
 use orthant_wire::{Peer, TunnelId};
@@ -47,6 +47,7 @@ pub(super) struct Carrier {
     purpose: Purpose,
     view: ViewWait,
     tunnel: Option<TunnelId>,
+    errand: Option<Errand>,
 }
 
 impl Carrier {
@@ -55,6 +56,7 @@ impl Carrier {
             purpose,
             view: ViewWait::default(),
             tunnel: None,
+            errand: None,
         }
     }
 
@@ -81,11 +83,19 @@ impl Carrier {
         }
         ready!(self.view.poll(cx))?;
         if self.tunnel.is_none() {
+            let errand = *self.errand.get_or_insert_with(|| match self.purpose {
+                // No relay is to see two replicas of a descriptor.
+                Purpose::Publish => cx.core.stack.onion.new_errand(),
+                _ => cx.errand(),
+            });
             let stack = &mut cx.core.stack;
             let has_room = matches!(self.purpose, Purpose::Publish) || stack.has_room_for_tunnel();
             stack.onion.build_ahead(cx.env.now);
-            let opened =
-                has_room.then(|| stack.onion.open_tunnel(cx.env.now, self.purpose.clone()));
+            let opened = has_room.then(|| {
+                stack
+                    .onion
+                    .open_for(cx.env.now, self.purpose.clone(), errand)
+            });
             let Some(Ok(id)) = opened else {
                 return cx.wait_turn(Limit::Tunnels);
             };
@@ -103,7 +113,14 @@ impl Carrier {
         }
     }
 
-    /// Closes the tunnel, so that the next [`poll`](Self::poll) takes a fresh one. True if there was one.
+    /// Notes that the tunnel led nowhere, so that the next has another last relay.
+    pub(super) fn disappointed(&self, cx: &mut Context<'_>) {
+        if let Some(tunnel) = self.tunnel {
+            cx.core.stack.onion.disappointed(cx.env.now, tunnel);
+        }
+    }
+
+    /// Closes the tunnel, so that the next [`poll`](Self::poll) opens another. True if there was one.
     pub(super) fn close(&mut self, cx: &mut Context<'_>) -> bool {
         self.view = ViewWait::default();
         (self.tunnel.take().map(|id| cx.release(Topic::Tunnel(id)))).is_some()

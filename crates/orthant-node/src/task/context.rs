@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::task::Poll;
 use std::time::Duration;
 
+use orthant_onion::Errand;
 use orthant_routing::{Env, Time};
 
 use super::{CallId, Core, News, Task, Tasks, Topic};
@@ -50,6 +51,7 @@ pub(super) struct Standing {
     pub(super) topics: BTreeMap<Topic, Option<News>>,
     timer: Option<Time>,
     queue: Option<Limit>,
+    errand: Option<Errand>,
 }
 
 impl Standing {
@@ -61,6 +63,7 @@ impl Standing {
             topics: BTreeMap::new(),
             timer: None,
             queue: None,
+            errand: None,
         }
     }
 
@@ -146,6 +149,15 @@ impl<'a> Context<'a> {
             message += &format!(": this node is at its own limit of {}", limit.name());
         }
         Error::new(ErrorKind::Timeout, message)
+    }
+
+    /// The errand of this task's tunnels, which so share one last relay.
+    pub(super) fn errand(&mut self) -> Errand {
+        let onion = &mut self.core.stack.onion;
+        *self
+            .standing
+            .errand
+            .get_or_insert_with(|| onion.new_errand())
     }
 
     pub(super) fn options(&self) -> &Options {
@@ -278,7 +290,11 @@ impl<'a> Context<'a> {
             &mut self.core.sessions,
         );
         match topic {
-            Topic::Health | Topic::Delivery | Topic::Session(_) | Topic::Query(_) => {}
+            Topic::Health
+            | Topic::Delivery
+            | Topic::Session(_)
+            | Topic::Query(_)
+            | Topic::Errand(_) => {}
             Topic::Share(session) => sessions.leave(env.now, session),
             Topic::Stream(stream) => sessions.release(env.now, stream, Some(Reset::Aborted)),
             Topic::Host(host) => {

@@ -6,8 +6,8 @@ use std::task::{Poll, ready};
 use std::time::Duration;
 
 use orthant_crypto::PublicKey;
-use orthant_onion::Purpose;
 use orthant_onion::descriptor;
+use orthant_onion::{Finding, Purpose};
 use orthant_routing::Time;
 use orthant_store::{Operation, Outcome, OwnedAddress, StoreError};
 
@@ -110,8 +110,12 @@ impl Fetch {
             let seats = &self.holders.seats;
             if let Some((index, late)) = self.awaited
                 && matches!(seats[index].1, Seat::Asked(_))
-                && !cx.is_past(late)
+                // A guard can make any holder late, and would so have us ask them all.
+                && self.holders.finding(cx) != Some(Finding::Beyond)
             {
+                if cx.is_past(late) {
+                    self.holders.expect_answer(cx);
+                }
                 return Poll::Pending;
             }
             let mut order = (0..seats.len()).map(|rank| (rank + self.earlier) % seats.len());
@@ -119,6 +123,7 @@ impl Fetch {
                 return self.conclude(cx, patience);
             };
             ready!((self.holders).ask(cx, next, Operation::Get(self.address.query())));
+            self.holders.expect_answer(cx);
             self.awaited = Some((next, cx.env.now + patience));
         }
     }
@@ -142,6 +147,7 @@ impl Fetch {
         if self.holders.count(|seat| !seat.has_ended()) > 0 && !(is_late && answered >= needed) {
             return Poll::Pending;
         } else if answered < needed {
+            self.holders.disappointed(cx);
             let error = Error::from(StoreError::Unreachable { answered, needed });
             return Poll::Ready(Err(
                 error.during("the service's descriptor could not be fetched")

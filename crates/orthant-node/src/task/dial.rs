@@ -4,8 +4,8 @@ use std::task::{Poll, ready};
 use std::time::Duration;
 
 use orthant_crypto::PublicKey;
-use orthant_onion::Purpose;
 use orthant_onion::descriptor::{self, DescriptorError};
+use orthant_onion::{Purpose, Troubles};
 use orthant_routing::Time;
 use orthant_wire::Codec;
 use orthant_wire::circuit::{Descriptor, Gateway, Token};
@@ -18,7 +18,7 @@ use super::{Task, Topic};
 use crate::session::{Progress, SessionId, SessionKey};
 use crate::{Answer, Channel, Error, ErrorKind, Result, RouteKind, Target};
 
-/// A channel that has not answered by then, or in three round trips of its circuit, gets a rival.
+/// A channel that has not answered by then, or in three round trips of its circuit, is in doubt.
 const RIVAL_AFTER: Duration = Duration::from_millis(400);
 const LONGEST_WAIT: Duration = Duration::from_secs(3);
 /// The least time between two tries, however quickly the first failed.
@@ -34,8 +34,11 @@ const OFFLINE_ROUND_TRIPS: u32 = 12;
 pub(super) struct Dial {
     session: SessionId,
     key: SessionKey,
-    /// The gateway of the last try, which the next search leaves for last.
-    last_gateway: Option<Token>,
+    /// The gateway in use. Each one that is tried learns of the visit, so it is kept until the last
+    /// relay vouches that it, and not the circuit, is at fault.
+    gateway: Option<Token>,
+    /// The errand's troubles at the last try.
+    troubles: Troubles,
     search: Option<Search>,
 }
 
@@ -45,17 +48,18 @@ struct Search {
     view: ViewWait,
     tries: u32,
     last_try: Time,
+    /// Whether the onion layer has found fault with a channel since then.
+    is_troubled: bool,
     last_channel: Option<Channel>,
     /// The longest round trip of the circuits that were tried.
     round_trip: Duration,
-    /// Visits that had their circuit, and no answer by the next try. The gateways of a service that
-    /// was killed take a minute or two to notice.
+    /// Gateways that were reached, and gave no answer.
     unanswered: u32,
     first_failure: Option<Time>,
     gateways: Vec<Gateway>,
     /// Whether the descriptor admits only some clients. No other service is shown our key.
     restricted: bool,
-    /// The gateways tried, the latest last.
+    /// The gateways that have failed, the latest last.
     tried: Vec<Token>,
     /// A fetch of the descriptor, and when it starts.
     fetch: Option<(Time, Fetch)>,
@@ -93,16 +97,14 @@ impl Dial {
         Self {
             session,
             key,
-            last_gateway: None,
+            gateway: None,
+            troubles: Troubles::default(),
             search: None,
         }
     }
 
     fn new_search(&self, cx: &mut Context<'_>) -> Search {
-        let mut search = Search {
-            tried: self.last_gateway.into_iter().collect(),
-            ..Search::default()
-        };
+        let mut search = Search::default();
         if let Some(remembered) = cx.core.descriptors.get(cx.env.now, &self.key) {
             // It may predate our authorisation, so only a fresh one can refuse us.
             let _ = search.learn(cx, &remembered);
@@ -115,7 +117,16 @@ impl Dial {
         if self.key.route == RouteKind::Onion {
             ready!(search.view.poll(cx))?;
         }
+        let errand = cx.errand();
+        cx.watch(Topic::Errand(errand));
         while let Some(progress) = cx.core.sessions.progress(self.session) {
+            let troubles = cx.core.stack.onion.troubles(errand);
+            let before = std::mem::replace(&mut self.troubles, troubles);
+            search.is_troubled |= troubles != before;
+            if troubles.at_gateways != before.at_gateways {
+                search.unanswered = search.unanswered.saturating_add(1);
+                search.tried.extend(self.gateway.take());
+            }
             if let Target::Service(service) = self.key.target {
                 self.refetch(cx, search, progress, &service)?;
             }
@@ -133,7 +144,12 @@ impl Dial {
                 break;
             }
             if self.key.route == RouteKind::Onion {
-                if progress.calling > 0 && cx.core.stack.is_crowded() {
+                if progress.calling > 0 && !search.is_troubled {
+                    // A guard can make any channel slow, so slowness alone brings no rival.
+                    cx.core.stack.onion.doubt(cx.env, errand);
+                    cx.is_past(cx.env.now + LONGEST_WAIT);
+                    break;
+                } else if progress.calling > 0 && cx.core.stack.is_crowded() {
                     // Rivals would crowd out other calls. A channel ends by itself if it stays silent.
                     cx.is_past(cx.env.now + LONGEST_WAIT);
                     break;
@@ -141,7 +157,6 @@ impl Dial {
                     return cx.wait_turn(Limit::Tunnels);
                 }
             }
-            search.unanswered += u32::from(is_service && round_trip.is_some());
             self.try_channel(cx, search, progress)?;
         }
         Poll::Pending
@@ -156,7 +171,7 @@ impl Dial {
         service: &PublicKey,
     ) -> Result<()> {
         loop {
-            let failed = search.tries > 1 || (progress.answered && search.tries > 0);
+            let failed = search.unanswered > 0;
             if search.fetch.is_none() && (search.gateways.is_empty() || failed) {
                 let pause = (REFETCH_EVERY * search.fetches.div_ceil(3)).min(LONGEST_WAIT);
                 let fetch = Fetch::new(service, cx.env.unix_time, search.fetches as usize)?;
@@ -190,14 +205,15 @@ impl Dial {
         search: &mut Search,
         progress: Progress,
     ) -> Result<()> {
+        let errand = cx.errand();
         let (env, stack, route) = (&mut *cx.env, &mut cx.core.stack, self.key.route);
         if route == RouteKind::Onion {
             stack.onion.build_ahead(env.now);
-            if progress.answered && search.tries == 0 {
-                stack.onion.doubt_spares(env);
+            if progress.cut_off {
+                stack.onion.doubt(env, errand);
             }
         }
-        // A new circuit is a new route already. A higher rung would show the target to more relays,
+        // A new last relay is a new route already. A higher rung would show the target to more relays,
         // which a guard could bring about by killing the first circuit.
         let attempt = match route {
             RouteKind::Onion => 0,
@@ -206,19 +222,24 @@ impl Dial {
         let opened = match (self.key.target, progress.responder) {
             (Target::Service(_), _) => {
                 search.gateways.shuffle(&mut env.rng);
-                let has_spare =
-                    |it: &Gateway| stack.onion.has_spare_for(&Purpose::Visit(it.clone()));
-                let gateway = search.next_gateway(has_spare);
-                self.last_gateway = Some(gateway.token);
-                stack.open_visit(env, gateway)
+                let is_at_hand =
+                    |it: &Gateway| stack.onion.is_at_hand(errand, &Purpose::Visit(it.clone()));
+                let gateway = search.next_gateway(self.gateway, is_at_hand);
+                self.gateway = Some(gateway.token);
+                stack.open_visit(env, gateway, errand)
             }
-            (Target::Key(key), None) => stack.open_route(env, route, key, false, attempt),
-            (Target::Node(key), _) | (Target::Key(_), Some(key)) => {
-                stack.open_route(env, route, cx.core.network.node_id(&key), true, attempt)
-            }
+            (Target::Key(key), None) => stack.open_route(env, route, key, false, attempt, errand),
+            (Target::Node(key), _) | (Target::Key(_), Some(key)) => stack.open_route(
+                env,
+                route,
+                cx.core.network.node_id(&key),
+                true,
+                attempt,
+                errand,
+            ),
         };
         (search.tries, search.last_try) = (search.tries.saturating_add(1), env.now);
-        search.last_channel = opened.ok();
+        (search.last_channel, search.is_troubled) = (opened.ok(), false);
         let own = cx
             .options()
             .client_key
@@ -245,25 +266,33 @@ impl Search {
                     self.tried.push(old.token);
                 }
             }
-            self.tries = 0;
+            (self.tries, self.is_troubled) = (0, true);
         }
         self.gateways = gateways;
         self.restricted = matches!(Descriptor::decode(value), Ok(Descriptor::Restricted { .. }));
         Ok(())
     }
 
-    /// Of the gateways, which must not be empty, the one that was tried longest ago or never.
-    fn next_gateway(&mut self, has_spare: impl Fn(&Gateway) -> bool) -> Gateway {
+    /// Of the gateways, which must not be empty, the one to keep, or else the one that failed longest ago or never.
+    fn next_gateway(
+        &mut self,
+        kept: Option<Token>,
+        is_at_hand: impl Fn(&Gateway) -> bool,
+    ) -> Gateway {
         let Self {
             gateways, tried, ..
         } = self;
-        gateways.sort_by_cached_key(|gateway| {
-            let order = tried.iter().position(|token| *token == gateway.token);
-            (order, !has_spare(gateway))
+        let last_failed = |token| tried.iter().rposition(|it| *it == token);
+        gateways.sort_by_cached_key(|it| {
+            (
+                Some(it.token) != kept,
+                last_failed(it.token),
+                !is_at_hand(it),
+            )
         });
-        tried.retain(|token| gateways[1..].iter().any(|other| other.token == *token));
-        tried.push(gateways[0].token);
-        gateways[0].clone()
+        let next = gateways[0].clone();
+        tried.retain(|token| *token != next.token && gateways.iter().any(|it| it.token == *token));
+        next
     }
 
     fn next_try(&self, progress: Progress) -> Time {
@@ -271,6 +300,9 @@ impl Search {
             0 => LEAST_PAUSE * self.tries.saturating_sub(1),
             _ => RIVAL_AFTER * self.tries.min(1 + self.tries / 2),
         };
+        if self.is_troubled && progress.calling > 0 {
+            return self.last_try;
+        }
         let is_rival = progress.calling > 0 && self.tries > 0;
         self.last_try
             + pause
@@ -280,7 +312,10 @@ impl Search {
 
     /// The evidence that the target is down, if there is enough.
     fn doubt(&mut self, cx: &mut Context<'_>, progress: Progress, target: Target) -> Option<Error> {
-        let failures = progress.broken.saturating_add(self.unanswered);
+        let failures = match target {
+            Target::Service(_) => self.unanswered,
+            _ => progress.broken.saturating_add(self.unanswered),
+        };
         if failures > 0 {
             self.first_failure.get_or_insert(cx.env.now);
         }

@@ -3,10 +3,10 @@
 use std::task::{Poll, ready};
 use std::time::Duration;
 
-use orthant_onion::Purpose;
+use orthant_onion::{Finding, Purpose};
 use orthant_routing::Id;
 use orthant_store::{HOLDERS, Operation, OperationId, Outcome, Reach, Routing, StoreError, pool};
-use orthant_wire::{Contact, Peer};
+use orthant_wire::{Contact, Peer, TunnelId};
 
 use super::carrier::Carrier;
 use super::context::{Context, Limit};
@@ -47,6 +47,9 @@ impl Holders {
     /// Waits for a circuit, and says how long a holder may take on it. Those who were asked on one that
     /// broke are unasked again.
     pub(super) fn poll_circuit(&mut self, cx: &mut Context<'_>) -> Poll<Result<Duration>> {
+        if self.finding(cx) == Some(Finding::Circuit) {
+            self.carrier.close(cx);
+        }
         let via = ready!(self.carrier.poll(cx, RouteKind::Onion))?;
         if self.seats.is_empty() {
             let view = cx.core.stack.overlay.view();
@@ -57,12 +60,35 @@ impl Holders {
             self.unask(cx, |seat| matches!(seat, Seat::Asked(_)));
             self.via = via;
         }
-        let round_trip = match self.via {
-            Some(Peer::Tunnel(tunnel)) => cx.core.stack.onion.round_trip(tunnel),
-            _ => None,
-        };
+        let round_trip = self
+            .tunnel()
+            .and_then(|it| cx.core.stack.onion.round_trip(it));
         let patience = 3 * round_trip.unwrap_or_default();
         Poll::Ready(Ok(patience.clamp(MIN_PATIENCE, MAX_PATIENCE)))
+    }
+
+    fn tunnel(&self) -> Option<TunnelId> {
+        match self.via {
+            Some(Peer::Tunnel(tunnel)) => Some(tunnel),
+            _ => None,
+        }
+    }
+
+    /// Where the fault lies, if the circuit has been found to bring no answer.
+    pub(super) fn finding(&self, cx: &Context<'_>) -> Option<Finding> {
+        cx.core.stack.onion.finding(self.tunnel()?)
+    }
+
+    /// Starts the search for a [`finding`](Self::finding), unless one is under way.
+    pub(super) fn expect_answer(&self, cx: &mut Context<'_>) {
+        if let Some(tunnel) = self.tunnel() {
+            cx.core.stack.onion.expect_answer(cx.env, tunnel);
+        }
+    }
+
+    /// Notes that too few holders could be reached, which may be the last relay's doing.
+    pub(super) fn disappointed(&self, cx: &mut Context<'_>) {
+        self.carrier.disappointed(cx);
     }
 
     pub(super) fn count(&self, test: impl Fn(Seat) -> bool) -> usize {

@@ -87,6 +87,7 @@ impl Task for Send {
                         return Poll::Ready(Err(self.failure.into()));
                     }
                     cx.release(Topic::Send(id));
+                    self.carrier.disappointed(cx);
                     self.carrier.close(cx);
                     self.spec.resends = self.waiting.take();
                 }

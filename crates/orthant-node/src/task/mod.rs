@@ -22,7 +22,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::task::Poll;
 
 use orthant_crypto::NetworkParams;
-use orthant_onion::HostId;
+use orthant_onion::{Errand, HostId};
 use orthant_overlay::membership::QueryId;
 use orthant_overlay::{RouteError, SendId};
 use orthant_routing::{Env, Time};
@@ -48,6 +48,7 @@ pub(crate) enum Topic {
     Delivery,
     Session(SessionId),
     Query(QueryId),
+    Errand(Errand),
     /// A place among a session's callers.
     Share(SessionId),
     Stream(StreamId),

@@ -36,6 +36,9 @@ impl Operate {
             let Some(News::Stored(result)) = cx.take_news(Topic::Operation(id)) else {
                 return Poll::Pending;
             };
+            if matches!(result, Err(StoreError::Unreachable { .. })) {
+                self.carrier.disappointed(cx);
+            }
             if !self.close(cx) || result != Err(StoreError::FirstHopLost) {
                 return Poll::Ready(Ok(result));
             }

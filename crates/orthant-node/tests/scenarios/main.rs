@@ -4,6 +4,7 @@ mod apps;
 mod harness;
 
 mod calls;
+mod churn;
 mod clocks;
 mod descriptors;
 mod distance;

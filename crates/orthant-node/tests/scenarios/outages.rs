@@ -50,9 +50,11 @@ fn after_half_an_hour_offline_nodes_rejoin_without_the_bootstrap_relay_and_keep_
         );
         for (member, before) in [&client, &host].into_iter().zip(guards) {
             let living = |guards: Vec<_>| guards.into_iter().filter(|&guard| guard != bootstrap);
-            assert_eq!(
-                living(member.guards()).take(2).collect::<Vec<_>>(),
-                living(before).take(2).collect::<Vec<_>>()
+            let before: Vec<_> = living(before).collect();
+            assert!(
+                living(member.guards())
+                    .collect::<Vec<_>>()
+                    .starts_with(&before)
             );
         }
     });

@@ -57,7 +57,8 @@ impl Tap {
         for member in members {
             let seen = tap.0.clone();
             let record = move |from: &Peer, message: &[u8]| {
-                seen.lock().unwrap().push((from.clone(), message.to_vec()))
+                seen.lock().unwrap().push((from.clone(), message.to_vec()));
+                true
             };
             member.with(|node, _| node.stack_mut().tap = Some(Box::new(record)));
         }
@@ -182,7 +183,7 @@ fn clients_and_services_send_only_to_their_guards_and_bootstrap_peers() {
                 "the view was not refreshed"
             );
             let guards = member.stack(|stack| stack.onion.all_guards());
-            assert_eq!(guards.len(), 3);
+            assert_eq!(guards.len(), 2);
             let allowed: BTreeSet<_> = guards
                 .iter()
                 .chain(&net.bootstrap)
@@ -299,7 +300,8 @@ fn a_gateways_token_does_not_buy_the_services_address() {
         let answers = Tap::on([&prober]);
         prober.with(|node, env| {
             let hello = Call::to_anyone(&mut env.rng).unwrap().hello;
-            let channel = node.stack_mut().open_visit(env, gateway).unwrap();
+            let errand = node.stack_mut().onion.new_errand();
+            let channel = node.stack_mut().open_visit(env, gateway, errand).unwrap();
             node.stack_mut().send(env, channel, hello);
         });
         sleep(secs(5)).await;

@@ -22,6 +22,7 @@ fn count_asks(net: &Net) -> impl Fn() -> usize + use<> {
                     (is_ask && from.contact().is_none()).into(),
                     Ordering::Relaxed,
                 );
+                true
             }));
         });
     }

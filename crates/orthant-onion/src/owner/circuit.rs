@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use orthant_routing::{Env, Time};
-use orthant_wire::circuit::{CircuitId, Command};
+use orthant_routing::Time;
+use orthant_wire::circuit::{CircuitId, Command, Counts};
 use orthant_wire::{Contact, TunnelId};
-use rand::RngExt;
 
 use super::Order;
+use super::end::EndId;
+use super::watch::{Finding, Watch};
 use crate::Lag;
 use crate::output::Output;
 
@@ -15,10 +16,14 @@ const MIN_RESEND: Duration = Duration::from_millis(250);
 const MAX_RESEND: Duration = Duration::from_secs(4);
 /// A question is asked this many times more before the circuit counts as dead.
 const RESENDS: u32 = 6;
-/// An idle circuit is pinged this often, which also keeps its links and NAT mappings.
-const KEEPALIVE: Duration = Duration::from_secs(20);
-/// A circuit that dies later than this after its first use died of churn, not by its guard.
-const TRIAL: Duration = Duration::from_secs(30);
+/// After this many, whoever waits for its target is told to try another circuit.
+const OVERDUE_RESENDS: u32 = 2;
+/// A circuit that has lost data is closed after this many times the target's patience, unless it answers.
+const LOSSY_GRACE: u32 = 4;
+/// A host's answers need none in return, so it waits this long before it asks whether its circuit lives.
+const QUIET_VISITORS: Duration = Duration::from_secs(2);
+/// A link's loss says nothing of the guard if we have heard nothing for this long, as after a freeze.
+const STALE: Duration = Duration::from_secs(60);
 
 /// What the owner waits to hear.
 enum Question {
@@ -33,97 +38,104 @@ struct Waiting {
     question: Question,
     since: Time,
     resend_at: Time,
-    resends: u32,
+    /// How often it has been sent.
+    sends: u32,
 }
 
-/// The circuit did not answer, or cannot be used any more.
-pub(super) struct Dead;
+/// What a circuit's timer or count has shown.
+pub(super) enum Alarm {
+    Dead,
+    /// It is still being built, long after others were.
+    Overdue,
+    Found(Finding),
+}
 
 pub(super) struct Circuit {
     pub(super) id: CircuitId,
-    /// Spares are used in this order, which the guard must not know, or it could kill just the next.
-    pub(super) turn: u32,
+    pub(super) end: EndId,
     pub(super) path: Vec<Contact>,
     /// Which hops are of protocol 1.
     classical: Vec<bool>,
-    hops: usize,
-    waiting: Option<Waiting>,
+    /// How many hops have answered.
+    pub(super) hops: usize,
+    pub(super) for_service: bool,
+    /// False only to measure what counting buys.
+    pub(super) minds_losses: bool,
+    pub(super) tunnel: Option<TunnelId>,
+    /// Whether it has carried routed messages.
+    pub(super) is_used: bool,
+    /// Whether its failure has been counted.
+    pub(super) has_failed: bool,
+    /// When the guard answered, and when the build is overdue.
+    pub(super) past_guard: Option<(Time, Time)>,
+    pub(super) watch: Option<Watch>,
     pub(super) round_trip: Duration,
+    pub(super) keepalive: Duration,
+    waiting: Option<Waiting>,
     lag: Lag,
     last_sent: Time,
     last_heard: Time,
-    pub(super) started: Time,
-    pub(super) for_service: bool,
-    /// The tunnel that it serves or is being built for. Without one it is a spare.
-    pub(super) tunnel: Option<TunnelId>,
-    /// When it began to serve its tunnel, until it is counted for or against its guard.
-    pub(super) on_trial: Option<Time>,
+    /// Cells sent to the last hop and heard from it.
+    cells: (u32, u32),
+    /// How many of each it had missed at the last count.
+    lost: (u32, u32),
+    /// The number of the cell that last asked for a count.
+    asked: u32,
 }
 
 impl Circuit {
     pub(super) fn new(
-        env: &mut Env,
+        now: Time,
         id: CircuitId,
+        end: EndId,
         path: Vec<Contact>,
         classical: Vec<bool>,
-        for_service: bool,
-        tunnel: Option<TunnelId>,
     ) -> Self {
-        let now = env.now;
         Self {
             id,
-            turn: env.rng.random(),
+            end,
             path,
             classical,
             hops: 0,
-            waiting: None,
+            for_service: false,
+            minds_losses: true,
+            tunnel: None,
+            is_used: false,
+            has_failed: false,
+            past_guard: None,
+            watch: None,
             round_trip: Duration::ZERO,
+            keepalive: Duration::ZERO,
+            waiting: None,
             lag: Lag::default(),
             last_sent: now,
             last_heard: now,
-            started: now,
-            for_service,
-            tunnel,
-            on_trial: None,
+            cells: (0, 0),
+            lost: (0, 0),
+            asked: 0,
         }
-    }
-
-    /// How many hops have answered.
-    pub(super) fn hops(&self) -> usize {
-        self.hops
     }
 
     pub(super) fn is_built(&self) -> bool {
         self.hops == self.path.len()
     }
 
-    /// Whether it is built, unused, and not under doubt.
-    pub(super) fn is_ready_spare(&self) -> bool {
-        self.tunnel.is_none() && self.waiting.is_none()
+    /// Whether any hop is of protocol 1, which neither counts cells nor waits long for the next.
+    pub(super) fn is_classical(&self) -> bool {
+        self.classical.contains(&true)
     }
 
-    /// Whether we were frozen for so long that its relays may have given up on it.
-    pub(super) fn was_neglected(&self, now: Time) -> bool {
-        now.since(self.last_heard) > KEEPALIVE * 3
+    pub(super) fn middle(&self) -> Option<&Contact> {
+        self.path.get(1).filter(|_| self.path.len() > 2)
     }
 
-    /// Whether no question has had to be repeated.
-    pub(super) fn is_answering(&self) -> bool {
-        self.waiting
-            .as_ref()
-            .is_none_or(|waiting| waiting.resends == 0)
-    }
-
-    /// True once, when it has served its tunnel for long enough to count for its guard.
-    pub(super) fn trial_is_over(&mut self, now: Time) -> bool {
-        self.on_trial
-            .take_if(|since| now.since(*since) >= TRIAL)
-            .is_some()
+    pub(super) fn is_stale(&self, now: Time) -> bool {
+        now.since(self.last_heard) > STALE
     }
 
     /// Starts the handshake with the next hop.
-    pub(super) fn extend(&mut self, env: &mut Env, out: &mut Output) -> Result<(), Dead> {
-        self.ask(env, out, Question::Offer)
+    pub(super) fn extend(&mut self, now: Time, out: &mut Output) {
+        self.ask(now, out, Question::Offer)
     }
 
     /// Notes the next hop's answer.
@@ -131,88 +143,137 @@ impl Circuit {
         if let Some(waiting) = self.waiting.take() {
             self.round_trip = now.since(waiting.since);
         }
-        (self.hops, self.last_heard) = (self.hops + 1, now);
+        (self.hops, self.last_heard, self.last_sent) = (self.hops + 1, now, now);
     }
 
     /// Sends `Attach` or `Listen`, and repeats it until [`request_answered`](Self::request_answered).
-    pub(super) fn request(
-        &mut self,
-        env: &mut Env,
-        out: &mut Output,
-        command: Command,
-    ) -> Result<(), Dead> {
-        self.ask(env, out, Question::Request(command))
+    pub(super) fn request(&mut self, now: Time, out: &mut Output, command: Command) {
+        self.ask(now, out, Question::Request(command))
     }
 
     /// True for the first answer to a request.
-    pub(super) fn request_answered(&mut self) -> bool {
-        self.waiting
-            .take_if(|waiting| matches!(waiting.question, Question::Request(_)))
-            .is_some()
+    pub(super) fn request_answered(&mut self, now: Time) -> bool {
+        let is_request = |it: &mut Waiting| matches!(it.question, Question::Request(_));
+        let was_waiting = self.waiting.take_if(is_request).is_some();
+        self.keep_watching(now);
+        was_waiting
     }
 
     /// Checks that a built circuit still lives.
-    pub(super) fn ping(&mut self, env: &mut Env, out: &mut Output) -> Result<(), Dead> {
-        if self.waiting.is_some() {
-            Ok(())
-        } else {
-            self.ask(env, out, Question::Echo)
+    pub(super) fn ping(&mut self, now: Time, out: &mut Output) {
+        if self.waiting.as_ref().is_none_or(|it| it.sends == 0) {
+            self.ask(now, out, Question::Echo)
         }
     }
 
-    /// Sends a command that is not repeated. If nothing comes back soon, pings follow.
-    pub(super) fn send(
-        &mut self,
-        env: &mut Env,
-        out: &mut Output,
-        command: Command,
-    ) -> Result<(), Dead> {
-        if self.waiting.is_none() {
-            self.wait(env.now, Question::Echo);
+    /// Sends a command that is not repeated. If nothing comes back soon, pings may follow.
+    pub(super) fn send(&mut self, now: Time, out: &mut Output, command: Command) {
+        self.watch.iter_mut().for_each(Watch::sent_data);
+        self.keep_watching(now);
+        match command {
+            // A session watches its own channel once it has been answered.
+            Command::Data(_) => {}
+            Command::Flow(..) => self.ask_later(now, self.resend_interval().max(QUIET_VISITORS)),
+            _ => self.ask_later(now, self.resend_interval()),
         }
-        self.transmit(env, out, command)
+        self.transmit(now, out, command)
+    }
+
+    pub(super) fn expect_answer(&mut self, now: Time, patience: Duration) {
+        self.watch
+            .take_if(|it| matches!(it.finding, Some((Finding::Beyond, _))));
+        self.watch
+            .get_or_insert(Watch::new(now, patience, false))
+            .sent_data();
+        self.keep_watching(now);
     }
 
     /// Notes a cell from the last hop.
-    pub(super) fn heard(&mut self, now: Time) {
+    pub(super) fn heard(&mut self, now: Time, command: &Command) -> Option<Alarm> {
         self.last_heard = now;
-        if let Some(echo) = self
-            .waiting
-            .take_if(|waiting| matches!(waiting.question, Question::Echo))
-        {
-            self.lag.heard(now.since(echo.since), echo.resends > 0);
+        if !self.is_built() {
+            return None;
         }
+        self.cells.1 = self.cells.1.wrapping_add(1);
+        if let Some(echo) = (self.waiting).take_if(|it| matches!(it.question, Question::Echo)) {
+            self.lag.heard(now.since(echo.since), echo.sends > 0);
+        }
+        let lost_any = match *command {
+            Command::Counted(counts) if counts.asked == self.asked => {
+                Some(self.compare(counts) && self.minds_losses)
+            }
+            Command::Pong if self.is_classical() => Some(false),
+            _ => None,
+        };
+        let watch = self.watch.as_mut().filter(|it| it.is_open());
+        let finding = watch
+            .zip(lost_any)
+            .and_then(|(it, lost)| it.counted(now, lost));
+        let alarm = finding.map(|it| self.find(now, it));
+        self.keep_watching(now);
+        alarm
+    }
+
+    /// Whether a cell has gone missing since the last count.
+    fn compare(&mut self, counts: Counts) -> bool {
+        let lost = (
+            counts.asked.wrapping_sub(counts.received),
+            counts.sent.wrapping_sub(self.cells.1),
+        );
+        std::mem::replace(&mut self.lost, lost) != lost
+    }
+
+    fn find(&mut self, now: Time, finding: Finding) -> Alarm {
+        if let Some(watch) = &mut self.watch {
+            watch.finding = Some((finding, now + watch.patience * LOSSY_GRACE));
+        }
+        Alarm::Found(finding)
+    }
+
+    fn keep_watching(&mut self, now: Time) {
+        if let Some(watch) = self.watch.as_ref().filter(|it| it.is_open()) {
+            let wait = watch.ask_at().map(|due| due.since(now));
+            self.ask_later(now, wait.unwrap_or(self.resend_interval()));
+        }
+    }
+
+    /// When it is closed for having lost data.
+    fn lossy_until(&self) -> Option<Time> {
+        let (finding, until) = self.watch.as_ref()?.finding?;
+        (finding == Finding::Circuit).then_some(until)
+    }
+
+    fn overdue_at(&self) -> Option<Time> {
+        let (_, overdue_at) = self.past_guard?;
+        (!self.is_built() && !self.has_failed).then_some(overdue_at)
+    }
+
+    fn ask_at(&self) -> Time {
+        (self.waiting.as_ref()).map_or(self.last_sent + self.keepalive, |it| it.resend_at)
     }
 
     pub(super) fn deadline(&self) -> Time {
-        self.waiting
-            .as_ref()
-            .map_or(self.last_sent + KEEPALIVE, |waiting| waiting.resend_at)
+        let others = self.lossy_until().into_iter().chain(self.overdue_at());
+        others.fold(self.ask_at(), Time::min)
     }
 
     /// Counts resends rather than time, so that a frozen process does not give up on waking.
-    pub(super) fn handle_timeout(&mut self, env: &mut Env, out: &mut Output) -> Result<(), Dead> {
-        if self.deadline() > env.now {
-            return Ok(());
+    pub(super) fn handle_timeout(&mut self, now: Time, out: &mut Output) -> Option<Alarm> {
+        if self.lossy_until().is_some_and(|until| until <= now) {
+            return Some(Alarm::Dead);
+        } else if self.overdue_at().is_some_and(|due| due <= now) {
+            return Some(Alarm::Overdue);
+        } else if self.ask_at() > now {
+            return None;
         }
-        let interval = self.resend_interval();
-        let Some(waiting) = &mut self.waiting else {
-            return self.ping(env, out);
-        };
-        if waiting.resends == RESENDS {
-            return Err(Dead);
+        let sends = self.waiting.as_ref().map_or(0, |it| it.sends);
+        match sends {
+            0 => self.ask(now, out, Question::Echo),
+            1..=RESENDS => self.repeat(now, out),
+            _ => return Some(Alarm::Dead),
         }
-        waiting.resends += 1;
-        if waiting.resends == 1 && matches!(waiting.question, Question::Echo) {
-            waiting.since = env.now;
-        }
-        // Ever longer: a queue may have formed, and a new hop's link may need a handshake.
-        waiting.resend_at = env.now + (interval * waiting.resends).min(MAX_RESEND);
-        self.repeat(env, out)
-    }
-
-    pub(super) fn close(&self, out: &mut Output) {
-        out.orders.push_back(Order::Close(self.id));
+        let is_watched = self.watch.as_ref().is_some_and(Watch::is_open);
+        (is_watched && sends >= OVERDUE_RESENDS).then(|| self.find(now, Finding::Circuit))
     }
 
     fn resend_interval(&self) -> Duration {
@@ -221,39 +282,56 @@ impl Circuit {
             .clamp(MIN_RESEND, MAX_RESEND)
     }
 
-    fn wait(&mut self, now: Time, question: Question) {
-        self.waiting = Some(Waiting {
-            question,
+    fn ask_later(&mut self, now: Time, wait: Duration) {
+        self.waiting.get_or_insert(Waiting {
+            question: Question::Echo,
             since: now,
-            resend_at: now + self.resend_interval(),
-            resends: 0,
+            resend_at: now + wait,
+            sends: 0,
         });
     }
 
-    fn ask(&mut self, env: &mut Env, out: &mut Output, question: Question) -> Result<(), Dead> {
-        self.wait(env.now, question);
-        self.repeat(env, out)
+    fn ask(&mut self, now: Time, out: &mut Output, question: Question) {
+        self.waiting = Some(Waiting {
+            question,
+            since: now,
+            resend_at: now,
+            sends: 0,
+        });
+        self.repeat(now, out)
     }
 
-    fn repeat(&mut self, env: &mut Env, out: &mut Output) -> Result<(), Dead> {
-        let command = match self.waiting.as_ref().map(|waiting| &waiting.question) {
-            Some(Question::Offer) => {
-                out.orders.push_back(Order::Extend {
+    fn repeat(&mut self, now: Time, out: &mut Output) {
+        let (interval, is_classical) = (self.resend_interval(), self.is_classical());
+        let Some(waiting) = &mut self.waiting else {
+            return;
+        };
+        // Ever longer: a queue may have formed, and a new hop's link may need a handshake.
+        waiting.resend_at = now + (interval * waiting.sends.max(1)).min(MAX_RESEND);
+        waiting.sends += 1;
+        let command = match &waiting.question {
+            Question::Offer => {
+                return out.orders.push_back(Order::Extend {
                     id: self.id,
                     relay: self.path[self.hops].clone(),
                     classical: self.classical[self.hops],
                 });
-                return Ok(());
             }
-            Some(Question::Request(command)) => command.clone(),
-            Some(Question::Echo) | None => Command::Ping,
+            Question::Request(command) => command.clone(),
+            Question::Echo => {
+                self.watch.iter_mut().for_each(|it| it.asked(now));
+                self.asked = self.cells.0.wrapping_add(1);
+                match is_classical {
+                    true => Command::Ping,
+                    false => Command::Count(self.asked),
+                }
+            }
         };
-        self.transmit(env, out, command)
+        self.transmit(now, out, command)
     }
 
-    fn transmit(&mut self, env: &mut Env, out: &mut Output, command: Command) -> Result<(), Dead> {
-        self.last_sent = env.now;
+    fn transmit(&mut self, now: Time, out: &mut Output, command: Command) {
+        (self.last_sent, self.cells.0) = (now, self.cells.0.wrapping_add(1));
         out.orders.push_back(Order::Send(self.id, command));
-        Ok(())
     }
 }

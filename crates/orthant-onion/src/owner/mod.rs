@@ -1,29 +1,40 @@
 //! Our own circuits, and the tunnels that use them.
 //!
-//! A tunnel is a wish for a circuit. It gets one that nothing else has used, and ends with it.
+//! A tunnel is a wish for a circuit, and ends with the one that it gets. The tunnels of one errand share a
+//! last relay, which no other errand is given.
 
 mod circuit;
+mod end;
 mod failure;
 mod supply;
+mod watch;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use orthant_crypto::NetworkParams;
-use orthant_routing::{Env, Time};
+use orthant_routing::{Env, Id, Time};
 use orthant_wire::circuit::{CircuitId, Command, Gateway};
 use orthant_wire::{Contact, Peer, TunnelId};
 
-use self::circuit::Circuit;
-use self::failure::Fault;
+use self::circuit::{Alarm, Circuit};
+pub use self::end::Troubles;
+use self::end::{Cause, End, EndId, Role};
+pub use self::watch::Finding;
 use crate::output::{OnionEvent, Output, Visitor};
-use crate::path::{PathError, Paths};
-use crate::{HostId, OnionConfig};
+use crate::path::{PathError, Paths, leads_to};
+use crate::{HostId, OnionConfig, Relays};
 
 /// The most tunnels that a node has open.
 pub const MAX_TUNNELS: usize = 448;
 /// The most commands that wait for one tunnel's circuit.
 const MAX_QUEUED: usize = 128;
+/// A circuit that still answers at this age has worked, whatever becomes of it later.
+const LASTING: Duration = Duration::from_secs(30);
+
+/// One thing that a node wants done through circuits, however many it takes: a call, or a session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Errand(u64);
 
 /// What a tunnel is for.
 #[derive(Clone, Debug)]
@@ -64,13 +75,9 @@ impl Purpose {
 
 struct Tunnel {
     purpose: Purpose,
+    end: EndId,
     circuit: Option<CircuitId>,
     queue: Vec<Command>,
-    /// When to start another circuit for it, if it still has none.
-    build_at: Time,
-    builds: u32,
-    /// The builds that failed although their guard had answered.
-    failed_past_guard: u32,
     /// The gateway that it leads to, once a host's tunnel has one.
     listening: Option<Gateway>,
 }
@@ -101,8 +108,15 @@ pub struct Owner {
     pub paths: Paths,
     circuits: BTreeMap<CircuitId, Circuit>,
     tunnels: BTreeMap<TunnelId, Tunnel>,
-    next_tunnel: u64,
-    pool: supply::Pool,
+    ends: BTreeMap<EndId, End>,
+    /// The last name given to a tunnel, an errand or an end.
+    last_name: u64,
+    /// When spares may next be drawn, once they are wanted.
+    refill_at: Option<Time>,
+    /// The longest that a build has lately taken beyond its guard.
+    slowest_build: Option<Duration>,
+    /// Why the last tunnel that lacked a circuit could not get a path.
+    pub(crate) obstacle: Option<PathError>,
     /// No later than anything that is due.
     deadline: Option<Time>,
 }
@@ -121,58 +135,105 @@ impl Owner {
             network,
             circuits: BTreeMap::new(),
             tunnels: BTreeMap::new(),
-            next_tunnel: 0,
-            pool: supply::Pool::default(),
+            ends: BTreeMap::new(),
+            last_name: 0,
+            refill_at: None,
+            slowest_build: None,
+            obstacle: None,
             deadline: None,
         }
     }
 
-    /// Asks for a circuit.
-    pub fn open(&mut self, now: Time, purpose: Purpose) -> Result<TunnelId, PathError> {
+    fn next_name(&mut self) -> u64 {
+        self.last_name += 1;
+        self.last_name
+    }
+
+    fn next_end(&mut self) -> EndId {
+        EndId(self.next_name())
+    }
+
+    /// An errand that no tunnel has yet.
+    pub fn new_errand(&mut self) -> Errand {
+        Errand(self.next_name())
+    }
+
+    fn end_of(&self, errand: Errand) -> Option<EndId> {
+        let mut ends = self.ends.iter();
+        ends.find(|(_, it)| it.role == Role::Errand(errand))
+            .map(|(&id, _)| id)
+    }
+
+    fn add_end(&mut self, now: Time, role: Role) -> EndId {
+        let id = self.next_end();
+        self.ends.insert(id, End::new(now, role));
+        id
+    }
+
+    /// Asks for a circuit. An errand's tunnels must all be for a service, or none.
+    pub fn open(
+        &mut self,
+        now: Time,
+        purpose: Purpose,
+        errand: Errand,
+    ) -> Result<TunnelId, PathError> {
         if self.tunnels.len() >= MAX_TUNNELS {
             return Err(PathError::TooManyCircuits(MAX_TUNNELS));
         }
-        self.next_tunnel += 1;
-        let id = TunnelId(self.next_tunnel);
-        self.tunnels.insert(
-            id,
-            Tunnel {
-                purpose,
-                circuit: None,
-                queue: Vec::new(),
-                build_at: now,
-                builds: 0,
-                failed_past_guard: 0,
-                listening: None,
-            },
-        );
+        let end = self.end_of(errand);
+        let tunnel = Tunnel {
+            end: end.unwrap_or_else(|| self.take_end(now, &purpose, errand)),
+            purpose,
+            circuit: None,
+            queue: Vec::new(),
+            listening: None,
+        };
+        let id = TunnelId(self.next_name());
+        self.tunnels.insert(id, tunnel);
         self.wake_at(now);
         Ok(id)
     }
 
-    /// Closes a tunnel and its circuit, with no event.
+    /// The first spare that suits a new errand, or else an end of its own.
+    fn take_end(&mut self, now: Time, purpose: &Purpose, errand: Errand) -> EndId {
+        let suits = |end: &End| {
+            let ends = end.record.last.as_ref().zip(purpose.gateway());
+            end.role == Role::Spare && ends.is_none_or(|(last, gateway)| leads_to(last, gateway))
+        };
+        let takes_spare = !purpose.is_for_service() && purpose.source().is_none();
+        if let Some((&id, spare)) = self
+            .ends
+            .iter_mut()
+            .find(|(_, it)| takes_spare && suits(it))
+        {
+            spare.take_up(now, errand);
+            self.refill_at = self.refill_at.map(|it| it.max(now + supply::REFILL_AFTER));
+            return id;
+        }
+        let mut end = End::new(now, Role::Errand(errand));
+        (end.for_service, end.is_fixed) = (purpose.is_for_service(), purpose.source().is_some());
+        end.record.last = purpose.source().cloned();
+        let id = self.next_end();
+        self.ends.insert(id, end);
+        id
+    }
+
+    /// Closes a tunnel, with no event.
     pub fn close(&mut self, out: &mut Output, id: TunnelId) {
         let Some(tunnel) = self.tunnels.remove(&id) else {
             return;
         };
-        if tunnel.purpose.source().is_some() {
-            // Their last hop was not drawn, so none may live on as a spare.
-            let own = self.circuits.extract_if(.., |_, it| it.tunnel == Some(id));
-            own.for_each(|(_, circuit)| circuit.close(out));
-        }
-        if let Some(circuit) = tunnel
-            .circuit
-            .and_then(|circuit| self.circuits.remove(&circuit))
-        {
-            circuit.close(out);
-            if circuit.on_trial.is_some() {
-                // Stalling a circuit until its user gives up on it is as good as killing it.
-                self.paths.judge_guard(
-                    circuit.path[0].id(),
-                    circuit.for_service,
-                    circuit.is_answering(),
-                );
-            }
+        self.wake_at(Time::ZERO);
+        let Some(circuit) = tunnel.circuit.and_then(|it| self.circuits.get_mut(&it)) else {
+            return;
+        };
+        (circuit.tunnel, circuit.is_used) = (None, true);
+        // The errand's next tunnel, if it opens at once, takes over a circuit that has worked. So a visit
+        // goes the way that its descriptor came, and one relay fewer learns of it.
+        let has_worked = circuit.watch.is_none() && !circuit.has_failed;
+        if !(has_worked && matches!(tunnel.purpose, Purpose::Overlay)) {
+            let id = circuit.id;
+            self.discard(out, id);
         }
     }
 
@@ -182,131 +243,154 @@ impl Owner {
             return;
         };
         match tunnel.circuit {
-            Some(circuit) => self.drive(env, out, circuit, |circuit, env, out| {
-                circuit.send(env, out, command)
+            Some(circuit) => self.drive(env.now, out, circuit, |circuit, now, out| {
+                circuit.send(now, out, command);
+                None
             }),
             None if tunnel.queue.len() < MAX_QUEUED => tunnel.queue.push(command),
             None => out.dropped += 1,
         }
     }
 
-    /// Takes the guard's word that a circuit is gone.
-    pub fn closed(&mut self, env: &mut Env, out: &mut Output, id: CircuitId) {
-        self.fail(env, out, id, Fault::Closed);
-    }
-
     /// Takes a command from the last hop that a circuit has so far.
     pub fn heard(&mut self, env: &mut Env, out: &mut Output, id: CircuitId, command: Command) {
+        self.paths.note_uptime(env.now);
+        self.drive(env.now, out, id, |circuit, now, _| {
+            circuit.heard(now, &command)
+        });
         let Some(circuit) = self.circuits.get_mut(&id) else {
             return;
         };
-        circuit.heard(env.now);
-        if circuit.trial_is_over(env.now) {
-            self.paths
-                .judge_guard(circuit.path[0].id(), circuit.for_service, true);
+        if !circuit.is_built() && command == Command::ExtendFailed {
+            return self.fail(env.now, out, id, Cause::Reported);
         }
-        match command {
-            Command::Pong => self.paths.note_uptime(env.now),
-            Command::ExtendFailed if !circuit.is_built() => {
-                self.fail(env, out, id, Fault::NextHopUnreachable)
-            }
-            command => {
-                let handled = self.handle_command(out, id, command);
-                out.dropped += u64::from(handled.is_none());
-            }
+        let has_lasted = |(since, _): &mut (Time, Time)| env.now.since(*since) >= LASTING;
+        if circuit.is_built()
+            && circuit.watch.is_none()
+            && circuit.past_guard.take_if(has_lasted).is_some()
+            && let Some(end) = self.ends.get_mut(&circuit.end)
+        {
+            end.record.lasted();
+            end.failures = 0;
         }
+        let handled = self.handle_command(env.now, out, id, command);
+        out.dropped += u64::from(handled.is_none());
     }
 
     fn handle_command(
         &mut self,
+        now: Time,
         out: &mut Output,
         circuit_id: CircuitId,
         command: Command,
     ) -> Option<()> {
+        if matches!(command, Command::Pong | Command::Counted(_)) {
+            return Some(());
+        }
         let circuit = self.circuits.get_mut(&circuit_id)?;
         let id = circuit.tunnel?;
-        let tunnel = self
-            .tunnels
-            .get_mut(&id)
-            .filter(|tunnel| tunnel.circuit == Some(circuit_id))?;
-        match (command, &tunnel.purpose) {
+        let tunnel = self.tunnels.get_mut(&id)?;
+        let event = match (command, &tunnel.purpose) {
             (
                 Command::Tunnel(message),
                 Purpose::Overlay | Purpose::Publish | Purpose::Source(_),
-            ) => out.emit(OnionEvent::Tunnelled(Peer::Tunnel(id), message)),
-            (Command::Data(payload), Purpose::Visit(_)) => out.emit(OnionEvent::Data(id, payload)),
-            (Command::Attached, Purpose::Visit(_)) => _ = circuit.request_answered(),
+            ) => OnionEvent::Tunnelled(Peer::Tunnel(id), message),
+            (Command::Data(payload), Purpose::Visit(_)) => OnionEvent::Data(id, payload),
+            (Command::Attached, Purpose::Visit(_)) => {
+                circuit.request_answered(now);
+                let deadline = circuit.deadline();
+                self.wake_at(deadline);
+                return Some(());
+            }
             (Command::Detached, Purpose::Visit(_)) => {
-                // The circuit itself worked, and a hostile service must not be able to wear out our guard.
-                circuit.request_answered();
-                self.close(out, id);
-                out.emit(OnionEvent::TunnelLost(id));
+                self.fail(now, out, circuit_id, Cause::Beyond);
+                return Some(());
             }
-            (Command::Listening(token), &Purpose::Host(host)) => {
-                if circuit.request_answered() {
-                    tunnel.listening = Some(Gateway {
-                        relay: circuit.path.last()?.clone(),
-                        token,
-                    });
-                    out.emit(OnionEvent::GatewaysChanged(host));
-                }
+            (Command::Listening(token), &Purpose::Host(host)) if circuit.request_answered(now) => {
+                let relay = circuit.path.last()?.clone();
+                tunnel.listening = Some(Gateway { relay, token });
+                OnionEvent::GatewaysChanged(host)
             }
-            (Command::Flow(flow, payload), &Purpose::Host(host)) => out.emit(OnionEvent::Visited(
+            (Command::Flow(flow, payload), &Purpose::Host(host)) => OnionEvent::Visited(
                 Visitor {
                     host,
                     tunnel: id,
                     flow,
                 },
                 payload,
-            )),
+            ),
             _ => return None,
+        };
+        out.emit(event);
+        if let Some(watch) = circuit.watch.take() {
+            circuit.has_failed = false;
+            let end = self.ends.get_mut(&circuit.end)?;
+            let middle = circuit.middle().map(|it| it.id());
+            end.record.tried.retain(|it| Some(*it) != middle);
+            self.paths
+                .circuit_worked(&end.record.tried, circuit.for_service);
+            end.record.delivered();
+            if tunnel.purpose.gateway().is_some() {
+                end.answer_time.get_or_insert(now.since(watch.since));
+            }
         }
         Some(())
     }
 
     /// Takes the news that the next hop of a circuit has answered its offer.
     pub fn extended(&mut self, env: &mut Env, out: &mut Output, id: CircuitId) {
-        let Some(circuit) = self.circuits.get_mut(&id) else {
+        let (now, patience) = (env.now, self.build_patience());
+        let Some(circuit) = self.circuits.get_mut(&id).filter(|it| !it.is_built()) else {
             return;
         };
-        circuit.extended(env.now);
-        let relay = circuit.path[circuit.hops() - 1].id();
-        self.paths.reached(relay);
-        if circuit.hops() == 1 && self.paths.guard_answered(env.now, relay) {
-            for id in self.circuits_where(|circuit| !circuit.is_built()) {
-                self.fail(env, out, id, Fault::Unwanted);
+        circuit.extended(now);
+        if circuit.hops == 1 && self.paths.ends_outage(now) {
+            for id in self
+                .circuits_where(|it| it.hops == 0)
+                .into_iter()
+                .chain([id])
+            {
+                self.discard(out, id);
             }
-        } else if circuit.is_built() {
-            self.built(env, out, id);
+            return self
+                .ends
+                .values_mut()
+                .for_each(|end| (end.build_at, end.failures) = (now, 0));
+        }
+        let path = &circuit.path[..circuit.hops];
+        self.paths
+            .reached(path, circuit.for_service, circuit.round_trip);
+        // On a slow line, each later hop takes several times as long as the guard did.
+        let overdue_at = now + patience.max(circuit.round_trip * 4);
+        let (since, _) = *circuit.past_guard.get_or_insert((now, overdue_at));
+        if circuit.is_built() {
+            let before = self.slowest_build.unwrap_or_default();
+            self.slowest_build = Some(now.since(since).max(before * 15 / 16));
+            self.wake_at(now);
         } else {
-            self.extend(env, out, id);
+            self.drive(now, out, id, |circuit, now, out| {
+                circuit.extend(now, out);
+                None
+            });
         }
     }
 
-    fn extend(&mut self, env: &mut Env, out: &mut Output, id: CircuitId) {
-        self.drive(env, out, id, Circuit::extend);
-    }
-
-    /// Runs one step of a circuit, and keeps its deadline or handles its death.
+    /// Runs one step of a circuit, acts on what that shows, and keeps the circuit's deadline.
     fn drive(
         &mut self,
-        env: &mut Env,
+        now: Time,
         out: &mut Output,
         id: CircuitId,
-        step: impl FnOnce(&mut Circuit, &mut Env, &mut Output) -> Result<(), circuit::Dead>,
+        step: impl FnOnce(&mut Circuit, Time, &mut Output) -> Option<Alarm>,
     ) {
         let Some(circuit) = self.circuits.get_mut(&id) else {
             return;
         };
-        match step(circuit, env, out).map(|()| circuit.deadline()) {
-            Ok(deadline) => self.wake_at(deadline),
-            Err(circuit::Dead) => self.fail(env, out, id, Fault::Silent),
+        let (alarm, deadline) = (step(circuit, now, out), circuit.deadline());
+        self.wake_at(deadline);
+        if let Some(alarm) = alarm {
+            self.alarm(now, out, id, alarm);
         }
-    }
-
-    fn leads_to_source(&self, tunnel: Option<TunnelId>) -> bool {
-        let tunnel = tunnel.and_then(|id| self.tunnels.get(&id));
-        tunnel.is_some_and(|tunnel| tunnel.purpose.source().is_some())
     }
 
     fn wake_at(&mut self, time: Time) {
@@ -319,26 +403,28 @@ impl Owner {
     }
 
     /// Resends, expires and builds what is due.
-    pub fn handle_timeout(&mut self, env: &mut Env, out: &mut Output, relays: &dyn crate::Relays) {
-        if self
-            .deadline
-            .take_if(|deadline| *deadline <= env.now)
-            .is_none()
-        {
-            return;
+    pub fn handle_timeout(&mut self, env: &mut Env, out: &mut Output, relays: &dyn Relays) {
+        while self.deadline.take_if(|due| *due <= env.now).is_some() {
+            for id in self.circuits_where(|_| true) {
+                self.drive(env.now, out, id, Circuit::handle_timeout);
+            }
+            self.supply(env, out, relays);
         }
-        for id in self.circuits_where(|_| true) {
-            self.drive(env, out, id, Circuit::handle_timeout);
-        }
-        self.supply(env, out, relays);
     }
 
     fn circuits_where(&self, test: impl Fn(&Circuit) -> bool) -> Vec<CircuitId> {
-        self.circuits
-            .values()
-            .filter(|circuit| test(circuit))
-            .map(|circuit| circuit.id)
-            .collect()
+        let passing = self.circuits.values().filter(|circuit| test(circuit));
+        passing.map(|circuit| circuit.id).collect()
+    }
+
+    /// How often an errand's tunnels have been found wanting.
+    pub fn troubles(&self, errand: Errand) -> Troubles {
+        self.end_of(errand)
+            .map_or_else(Troubles::default, |id| self.ends[&id].troubles)
+    }
+
+    pub(crate) fn first_hops(&self) -> impl Iterator<Item = Id> {
+        self.circuits.values().map(|it| it.path[0].id())
     }
 
     pub(crate) fn circuits(&self) -> usize {

@@ -1,5 +1,6 @@
-//! Getting each tunnel a circuit: from the pool built ahead, or built for it.
+//! Getting each tunnel a circuit to its errand's last relay: one built ahead, or one built for it.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use orthant_routing::{Env, Id, Time};
@@ -8,202 +9,261 @@ use orthant_wire::circuit::{CircuitId, Command};
 use rand::RngExt;
 
 use super::circuit::Circuit;
-use super::{Fault, Owner, Purpose, Tunnel};
+use super::end::{End, EndId, Role, TRIES};
+use super::watch::Watch;
+use super::{Errand, MAX_TUNNELS, Owner, Purpose};
 use crate::output::{OnionEvent, Output};
-use crate::path::{PathError, Paths, Wish};
-use crate::{Relays, classical};
+use crate::path::{PathError, Wish, leads_to};
+use crate::{Defence, Relays, classical};
 
-/// A spare is replaced at this age. Each new circuit is a chance for hostile relays to wear our guard.
-const SPARE_LIFE: Duration = Duration::from_secs(3600);
 /// The pool is refilled this long after use, to leave the first request the processor and the links.
-const REFILL_AFTER: Duration = Duration::from_millis(50);
-/// A tunnel starts a second circuit if its first takes twice as long as the last one did, or this.
-const MIN_HEDGE: Duration = Duration::from_millis(300);
-const MAX_BUILDS_AT_ONCE: usize = 3;
-/// Stays under what a guard carries for one client, or its refusals would count against it. From a
-/// quarter of this on, a tunnel starts no second circuit.
+pub(super) const REFILL_AFTER: Duration = Duration::from_millis(50);
+/// More builds wait their turn, or they would only queue on our own line and time out together.
+const MAX_BUILDS: usize = 32;
+/// Stays under what a guard carries for one client, or its refusals would count against it.
 const MAX_OWN_CIRCUITS: usize = crate::MAX_CIRCUITS_PER_CLIENT - 32;
-/// Once this many builds for one tunnel have failed past the guard, it may be the only relay left.
-const HOPEFUL_BUILDS: u32 = 40;
+/// A build is overdue at three times what the slowest has lately taken, within these bounds.
+const BUILD_PATIENCE: [Duration; 2] = [Duration::from_millis(400), Duration::from_secs(20)];
+const FIRST_BUILD_PATIENCE: Duration = Duration::from_secs(3);
+/// A target that has yet to answer gets at least the first, and one that has, the second.
+const TARGET_PATIENCE: [Duration; 2] = [Duration::from_millis(400), Duration::from_millis(150)];
 /// A source that so many circuits have failed to reach is taken for dead.
 const MAX_BUILDS_TO_SOURCE: u32 = 4;
-const LONGEST_REFILL_PAUSE: Duration = Duration::from_secs(10);
+/// An errand with no tunnel keeps its last relay this long.
+const LINGER: Duration = Duration::from_secs(40);
 const NO_PATH_RETRY: Duration = Duration::from_millis(250);
+/// An idle circuit is pinged this often if it leads to a gateway of ours, or has a hop of protocol 1,
+const KEEPALIVE: Duration = Duration::from_secs(20);
+/// this often otherwise,
+const QUIET_KEEPALIVE: Duration = Duration::from_secs(20);
+/// and this often at low power.
+const LOW_POWER_KEEPALIVE: Duration = Duration::from_secs(480);
 
+/// An end's tunnels and circuits.
 #[derive(Default)]
-pub(super) struct Pool {
-    wanted: bool,
-    refill_at: Time,
-    failures: u32,
-    last_build_took: Duration,
-    obstacle: Option<PathError>,
-}
-
-impl Pool {
-    pub(super) fn failed(&mut self, now: Time) {
-        self.failures = self.failures.saturating_add(1);
-        self.refill_at = now + (pause_after(self.failures) * 4).min(LONGEST_REFILL_PAUSE);
-    }
-}
-
-/// The first few retries are immediate; then they slow to one in 7 s.
-fn pause_after(failures: u32) -> Duration {
-    Duration::from_millis(100) * failures.saturating_sub(3).min(70)
-}
-
-/// While a guard answers, the dead are other relays, and the next path may well miss them.
-pub(super) fn build_pause(paths: &Paths, tunnel: &Tunnel) -> Duration {
-    if !paths.is_online() {
-        return pause_after(tunnel.builds);
-    }
-    let hopeless = tunnel.failed_past_guard.saturating_sub(HOPEFUL_BUILDS);
-    pause_after(tunnel.builds / 8) + Duration::from_secs(hopeless.min(20).into())
+struct Users {
+    has_tunnel: bool,
+    /// Its tunnels that have no circuit.
+    waiting: Vec<TunnelId>,
+    circuits: Vec<CircuitId>,
 }
 
 impl Owner {
     /// Starts keeping spare circuits.
     pub fn build_ahead(&mut self, now: Time) {
-        if !std::mem::replace(&mut self.pool.wanted, true) {
+        if self.refill_at.is_none() && !self.config.low_power {
+            self.refill_at = Some(now);
             self.wake_at(now);
         }
     }
 
-    /// Why the last tunnel that lacked a circuit could not get a path.
-    pub(crate) fn obstacle(&self) -> Option<PathError> {
-        self.pool.obstacle
-    }
-
-    pub(crate) fn has_spare_for(&self, purpose: &Purpose) -> bool {
-        self.spare_for(purpose).is_some()
-    }
-
-    fn spare_for(&self, purpose: &Purpose) -> Option<CircuitId> {
-        let fits = |circuit: &&Circuit| {
-            circuit.is_ready_spare()
-                && purpose
-                    .gateway()
-                    .is_none_or(|gateway| self.paths.can_reach(&circuit.path, gateway))
-        };
-        self.circuits
-            .values()
-            .filter(fits)
-            .min_by_key(|circuit| circuit.turn)
-            .filter(|_| !purpose.is_for_service() && purpose.source().is_none())
-            .map(|circuit| circuit.id)
-    }
-
     pub(super) fn supply(&mut self, env: &mut Env, out: &mut Output, relays: &dyn Relays) {
-        let waiting: Vec<TunnelId> = self
-            .tunnels
-            .iter()
-            .filter(|(_, tunnel)| tunnel.circuit.is_none())
-            .map(|(&id, _)| id)
-            .collect();
-        for id in waiting {
-            self.supply_tunnel(env, out, relays, id);
-        }
-        let now = env.now;
-        for id in self.circuits_where(|circuit| {
-            circuit.tunnel.is_none() && now.since(circuit.started) >= SPARE_LIFE
-        }) {
-            self.paths
-                .judge_spare(self.circuits[&id].path[0].id(), true);
-            self.fail(env, out, id, Fault::Unwanted);
-        }
-        while self.pool.wanted && self.spares() < self.config.spares {
-            if self.pool.refill_at > now {
-                return self.wake_at(self.pool.refill_at);
-            }
-            if self
-                .launch(env, out, relays, Wish::default(), None)
-                .is_err()
-            {
-                self.pool.failed(now);
-                self.pool.refill_at += NO_PATH_RETRY;
-            }
-        }
-    }
-
-    fn spares(&self) -> usize {
-        self.circuits
+        let wanted = self.refill_at.map_or(0, |_| self.config.spares);
+        let spares = self
+            .ends
             .values()
-            .filter(|circuit| circuit.tunnel.is_none())
-            .count()
+            .filter(|it| it.role == Role::Spare)
+            .count();
+        match self.refill_at {
+            Some(due) if due > env.now => self.wake_at(due),
+            _ => (spares..wanted).for_each(|_| _ = self.add_end(env.now, Role::Spare)),
+        }
+        let mut users: BTreeMap<EndId, Users> =
+            self.ends.keys().map(|&id| (id, Users::default())).collect();
+        for (&id, tunnel) in &self.tunnels {
+            let users = users.entry(tunnel.end).or_default();
+            users.has_tunnel = true;
+            users.waiting.extend(tunnel.circuit.is_none().then_some(id));
+        }
+        for circuit in self.circuits.values() {
+            users
+                .entry(circuit.end)
+                .or_default()
+                .circuits
+                .push(circuit.id);
+        }
+        let mut spares_left = wanted;
+        for (id, users) in users {
+            let is_kept = self.age(env.now, id, &users) == Some(Role::Spare) && spares_left > 0;
+            spares_left -= usize::from(is_kept);
+            self.supply_end(env, out, relays, id, users, is_kept);
+        }
     }
 
-    fn supply_tunnel(
+    /// Forgets an end that is of no more use, and gives the role of any other.
+    fn age(&mut self, now: Time, id: EndId, users: &Users) -> Option<Role> {
+        let is_crowded = self.ends.len() > 2 * MAX_TUNNELS;
+        let end = self.ends.get_mut(&id)?;
+        let is_over = match end.role {
+            Role::Spare => false,
+            Role::Retired => users.circuits.is_empty(),
+            Role::Errand(_) if users.has_tunnel => {
+                end.unused_since = None;
+                false
+            }
+            // Else a guard could stall a call until it gives up, and so have the next draw afresh.
+            Role::Errand(_) if !(end.record.is_told || end.for_service || end.is_fixed) => {
+                end.put_back(now);
+                false
+            }
+            Role::Errand(_) => {
+                let until = *end.unused_since.get_or_insert(now) + LINGER;
+                self.deadline = Some(self.deadline.map_or(until, |it| it.min(until)));
+                until <= now || is_crowded
+            }
+        };
+        if is_over {
+            self.forget(id);
+        }
+        self.ends.get(&id).map(|it| it.role)
+    }
+
+    fn supply_end(
         &mut self,
         env: &mut Env,
         out: &mut Output,
         relays: &dyn Relays,
-        id: TunnelId,
+        id: EndId,
+        mut users: Users,
+        is_kept: bool,
     ) {
-        let Some(tunnel) = self.tunnels.get(&id) else {
-            return;
-        };
-        let purpose = tunnel.purpose.clone();
-        if let Some(spare) = self.spare_for(&purpose) {
-            self.pool.refill_at = self.pool.refill_at.max(env.now + REFILL_AFTER);
-            return self.bind(env, out, id, spare);
+        users
+            .circuits
+            .retain(|it| self.circuits[it].tunnel.is_none());
+        users.waiting.retain(|&tunnel| {
+            let purpose = &self.tunnels[&tunnel].purpose;
+            let ready = users
+                .circuits
+                .iter()
+                .position(|it| serves(&self.circuits[it], purpose));
+            let circuit = ready.map(|index| users.circuits.swap_remove(index));
+            circuit
+                .map(|it| self.bind(env.now, out, tunnel, it))
+                .is_none()
+        });
+        let is_built = |it: &CircuitId| self.circuits[it].is_built();
+        let spare = users
+            .circuits
+            .iter()
+            .copied()
+            .find(|it| is_kept && is_built(it));
+        let is_wanted = !users.waiting.is_empty() || (is_kept && spare.is_none());
+        let is_retired = self
+            .ends
+            .get(&id)
+            .is_some_and(|it| it.role == Role::Retired);
+        let is_surplus =
+            |it: &CircuitId| Some(*it) != spare && (is_built(it) || !(is_wanted || is_retired));
+        let surplus: Vec<CircuitId> = users.circuits.iter().copied().filter(is_surplus).collect();
+        surplus.into_iter().for_each(|it| self.discard(out, it));
+        if is_wanted {
+            self.build(env, out, relays, id, users.waiting.first().copied());
         }
-        if tunnel.build_at > env.now {
-            return self.wake_at(tunnel.build_at);
-        }
-        let mut next = env.now + (self.pool.last_build_took * 2).max(MIN_HEDGE);
-        let builds = self.circuits_where(|it| it.tunnel == Some(id)).len();
-        let is_urgent = purpose.source().is_none();
-        if !is_urgent && builds == 0 && tunnel.builds >= MAX_BUILDS_TO_SOURCE {
-            self.close(out, id);
-            return out.emit(OnionEvent::TunnelLost(id));
-        }
-        let has_room = match builds {
-            0 => self.circuits.len() < MAX_OWN_CIRCUITS,
-            _ => {
-                is_urgent
-                    && builds < MAX_BUILDS_AT_ONCE
-                    && self.circuits.len() < MAX_OWN_CIRCUITS / 4
-            }
-        };
-        if has_room {
-            let rather_not = self.siblings_relays(&purpose);
-            let wish = Wish {
-                for_service: purpose.is_for_service(),
-                gateway: purpose.gateway(),
-                last: purpose.source(),
-                rather_not: &rather_not,
-            };
-            let obstacle = self.launch(env, out, relays, wish, Some(id)).err();
-            if is_urgent {
-                self.pool.obstacle = obstacle;
-            }
-            if obstacle.is_some() {
-                next = env.now + NO_PATH_RETRY;
-            }
-        }
-        if let Some(tunnel) = self.tunnels.get_mut(&id) {
-            tunnel.builds = tunnel.builds.saturating_add(has_room.into());
-            tunnel.build_at = next.max(env.now + build_pause(&self.paths, tunnel));
-        }
-        self.wake_at(next);
     }
 
-    /// The relays of a service's other gateway circuits, so that one death does not take them all.
-    fn siblings_relays(&self, purpose: &Purpose) -> Vec<Id> {
-        let Purpose::Host(host) = purpose else {
-            return Vec::new();
+    /// Starts as many builds as an end should have under way, for a tunnel or as a spare.
+    fn build(
+        &mut self,
+        env: &mut Env,
+        out: &mut Output,
+        relays: &dyn Relays,
+        id: EndId,
+        tunnel: Option<TunnelId>,
+    ) {
+        let purpose = tunnel.map(|it| self.tunnels[&it].purpose.clone());
+        let (is_busy, suspects_all) = (self.is_busy(), self.paths.suspects_all_guards());
+        let Some(end) = self.ends.get_mut(&id) else {
+            return;
         };
-        let is_sibling = |circuit: &&Circuit| {
-            let tunnel = circuit.tunnel.and_then(|id| self.tunnels.get(&id));
-            tunnel.is_some_and(
-                |tunnel| matches!(&tunnel.purpose, Purpose::Host(other) if other == host),
-            )
+        let is_unlimited = self.config.without == Some(Defence::KeptLast);
+        if end.is_fixed {
+            if let Some(tunnel) = tunnel.filter(|_| end.failures >= MAX_BUILDS_TO_SOURCE) {
+                self.close(out, tunnel);
+                return out.emit(OnionEvent::TunnelLost(tunnel));
+            }
+        } else if let Some(last) = &end.record.last {
+            let gateway = purpose.as_ref().and_then(Purpose::gateway);
+            // No relay of the circuit has a hand in these two.
+            let is_unfit =
+                relays.get(&last.id()).is_none() || gateway.is_some_and(|it| !leads_to(last, it));
+            if is_unfit
+                || (end.record.tries >= TRIES
+                    && (is_unlimited || end.take_redraw(env.now, suspects_all)))
+            {
+                self.redraw(env.now, id);
+            }
+        }
+        let end = &self.ends[&id];
+        // After one failure the other middles race, which is safe since they share the last relay.
+        let races = end.record.doubts_circuit() && tunnel.is_some() && !end.is_fixed && !is_busy;
+        let builds = if races {
+            TRIES.saturating_sub(end.record.tries).max(1)
+        } else {
+            1
         };
-        self.circuits
+        let is_racing = |it: &&Circuit| it.end == id && !it.is_built() && !it.has_failed;
+        let racing = self.circuits.values().filter(is_racing).count();
+        for _ in racing..builds.into() {
+            let build_at = self.ends[&id].build_at;
+            if build_at > env.now {
+                return self.wake_at(build_at);
+            } else if self.building() >= MAX_BUILDS || self.circuits.len() >= MAX_OWN_CIRCUITS {
+                return;
+            }
+            let obstacle = self.launch(env, out, relays, id, purpose.as_ref()).err();
+            if purpose.as_ref().is_some_and(|it| it.source().is_none()) {
+                self.obstacle = obstacle;
+            }
+            if let (Some(_), Some(end)) = (obstacle, self.ends.get_mut(&id)) {
+                end.failures += u32::from(end.is_fixed || tunnel.is_none());
+                let pauses = if tunnel.is_some() {
+                    1
+                } else {
+                    end.failures.min(40)
+                };
+                end.build_at = env.now + NO_PATH_RETRY * pauses;
+                return self.wake_at(env.now + NO_PATH_RETRY * pauses);
+            }
+        }
+    }
+
+    fn building(&self) -> usize {
+        self.circuits.values().filter(|it| !it.is_built()).count()
+    }
+
+    /// Whether so much is being built that no errand should have more than one build.
+    pub(super) fn is_busy(&self) -> bool {
+        self.building() >= MAX_BUILDS * 3 / 4
+    }
+
+    /// The relays that an end's next circuit should leave out: those that failed it or carry it already,
+    /// and those of a service's other gateways, so that one death does not take them all.
+    fn rather_not(&self, id: EndId, end: &End, purpose: Option<&Purpose>) -> Vec<Id> {
+        let is_sibling = |other: &Purpose| match (purpose, other) {
+            (Some(Purpose::Host(ours)), Purpose::Host(theirs)) => ours == theirs,
+            _ => false,
+        };
+        let siblings: Vec<EndId> = self
+            .tunnels
             .values()
-            .filter(is_sibling)
-            .flat_map(|circuit| &circuit.path)
-            .map(|relay| relay.id())
-            .collect()
+            .filter(|it| is_sibling(&it.purpose))
+            .map(|it| it.end)
+            .collect();
+        let mut relays = [&end.left[..], &end.record.tried].concat();
+        for circuit in self.circuits.values() {
+            if circuit.end == id {
+                relays.extend(
+                    circuit
+                        .middle()
+                        .filter(|_| !circuit.has_failed)
+                        .map(|it| it.id()),
+                );
+            } else if siblings.contains(&circuit.end) {
+                let first = if end.record.tried.is_empty() { 1 } else { 2 };
+                relays.extend(circuit.path.iter().skip(first).map(|it| it.id()));
+            }
+        }
+        relays
     }
 
     fn launch(
@@ -211,55 +271,100 @@ impl Owner {
         env: &mut Env,
         out: &mut Output,
         relays: &dyn Relays,
-        wish: Wish<'_>,
-        tunnel: Option<TunnelId>,
+        id: EndId,
+        purpose: Option<&Purpose>,
     ) -> Result<(), PathError> {
-        let path = self.paths.choose(env, relays, wish)?;
-        let mut id = CircuitId(env.rng.random());
-        while self.circuits.contains_key(&id) {
-            id = CircuitId(env.rng.random());
+        let end = &self.ends[&id];
+        let (for_service, is_fixed) = (end.for_service, end.is_fixed);
+        let last = end
+            .record
+            .last
+            .as_ref()
+            .map(|it| relays.get(&it.id()).unwrap_or(it.clone()));
+        let rather_not = self.rather_not(id, end, purpose);
+        let wish = Wish {
+            for_service,
+            gateway: purpose.and_then(Purpose::gateway),
+            last: last.as_ref(),
+            rather_not: &rather_not,
+        };
+        let path = match self.paths.choose(env, relays, wish) {
+            // In a small network no other path may lead to the last relay that we had.
+            Err(PathError::TooAlike { .. }) if last.is_some() && !is_fixed => {
+                let path = self
+                    .paths
+                    .choose(env, relays, Wish { last: None, ..wish })?;
+                self.redraw(env.now, id);
+                path
+            }
+            path => path?,
+        };
+        if let Some(end) = self.ends.get_mut(&id) {
+            end.record.guard = Some(path[0].id());
+            // In a path of one relay, that is the guard.
+            end.record.last = path.last().filter(|_| path.len() > 1 || is_fixed).cloned();
+        }
+        let mut circuit_id = CircuitId(env.rng.random());
+        while self.circuits.contains_key(&circuit_id) {
+            circuit_id = CircuitId(env.rng.random());
         }
         let classical = classical::hops_of(&path, &self.network, relays);
-        let circuit = Circuit::new(env, id, path, classical, wish.for_service, tunnel);
-        self.circuits.insert(id, circuit);
-        self.extend(env, out, id);
+        let mut circuit = Circuit::new(env.now, circuit_id, id, path, classical);
+        circuit.for_service = for_service;
+        circuit.minds_losses = self.config.without != Some(Defence::Counting);
+        circuit.keepalive = match purpose {
+            _ if circuit.is_classical() => KEEPALIVE,
+            _ if self.config.low_power => LOW_POWER_KEEPALIVE,
+            // Out of step with each other, so that the death of a relay that they share shows soon.
+            Some(Purpose::Host(_)) => KEEPALIVE.mul_f32(env.rng.random_range(0.6..1.0)),
+            _ => QUIET_KEEPALIVE,
+        };
+        circuit.extend(env.now, out);
+        self.wake_at(circuit.deadline());
+        self.circuits.insert(circuit_id, circuit);
         Ok(())
     }
 
-    pub(super) fn built(&mut self, env: &mut Env, out: &mut Output, id: CircuitId) {
-        let room = self.pool.wanted && self.spares() <= self.config.spares;
-        let Some(circuit) = self.circuits.get_mut(&id) else {
-            return;
+    /// Whether an errand's next tunnel would find a circuit ready for `purpose`.
+    pub(crate) fn is_at_hand(&self, errand: Errand, purpose: &Purpose) -> bool {
+        let first_spare = || {
+            self.ends
+                .iter()
+                .find(|(_, it)| it.role == Role::Spare)
+                .map(|(&id, _)| id)
         };
-        self.paths.circuit_built();
-        self.pool.failures = 0;
-        self.pool.last_build_took = env.now.since(circuit.started);
-        match circuit.tunnel {
-            Some(tunnel)
-                if self
-                    .tunnels
-                    .get(&tunnel)
-                    .is_some_and(|tunnel| tunnel.circuit.is_none()) =>
-            {
-                self.bind(env, out, tunnel, id)
-            }
-            Some(_) if circuit.for_service || !room => self.fail(env, out, id, Fault::Unwanted),
-            _ => circuit.tunnel = None,
-        }
-        self.wake_at(env.now);
+        let end = self.end_of(errand).or_else(first_spare);
+        (self.circuits.values())
+            .any(|it| Some(it.end) == end && it.tunnel.is_none() && serves(it, purpose))
     }
 
-    fn bind(&mut self, env: &mut Env, out: &mut Output, id: TunnelId, circuit_id: CircuitId) {
-        let (Some(tunnel), Some(circuit)) = (
-            self.tunnels.get_mut(&id),
-            self.circuits.get_mut(&circuit_id),
-        ) else {
+    pub(super) fn build_patience(&self) -> Duration {
+        let [least, most] = BUILD_PATIENCE;
+        self.slowest_build
+            .map_or(FIRST_BUILD_PATIENCE, |it| (it * 3).clamp(least, most))
+    }
+
+    /// How long the target behind a circuit gets to answer. It grows each time that one has not.
+    pub(super) fn patience(&self, id: CircuitId) -> Duration {
+        let circuit = &self.circuits[&id];
+        let end = self.ends.get(&circuit.end);
+        let patience = match end.and_then(|it| it.answer_time) {
+            Some(took) => (took * 2).max(TARGET_PATIENCE[1]),
+            None => (circuit.round_trip * 2).max(TARGET_PATIENCE[0]),
+        };
+        patience * (1 + end.map_or(0, |it| it.troubles.all / 2).min(4))
+    }
+
+    fn bind(&mut self, now: Time, out: &mut Output, id: TunnelId, circuit_id: CircuitId) {
+        let patience = self.patience(circuit_id);
+        let Some(tunnel) = self.tunnels.get_mut(&id) else {
             return;
         };
-        self.pool.obstacle = None;
+        self.obstacle = None;
         tunnel.circuit = Some(circuit_id);
-        circuit.tunnel = Some(id);
-        circuit.on_trial = tunnel.purpose.source().is_none().then_some(env.now);
+        if let Some(end) = self.ends.get_mut(&tunnel.end) {
+            end.record.is_told = true;
+        }
         out.emit(OnionEvent::TunnelReady(id));
         let queued = std::mem::take(&mut tunnel.queue);
         let request = match &tunnel.purpose {
@@ -267,13 +372,24 @@ impl Owner {
             Purpose::Visit(gateway) => Some(Command::Attach(gateway.clone())),
             Purpose::Host(_) => Some(Command::Listen),
         };
-        if let Some(request) = request {
-            self.drive(env, out, circuit_id, |circuit, env, out| {
-                circuit.request(env, out, request)
-            });
-        }
-        for command in queued {
-            self.send(env, out, id, command);
-        }
+        self.drive(now, out, circuit_id, |circuit, now, out| {
+            (circuit.tunnel, circuit.has_failed) = (Some(id), false);
+            circuit.watch = Some(Watch::new(now, patience, false));
+            request.map(|request| circuit.request(now, out, request));
+            queued.into_iter().for_each(|it| circuit.send(now, out, it));
+            None
+        });
     }
+}
+
+/// Whether a circuit that no tunnel has can take on `purpose`.
+fn serves(circuit: &Circuit, purpose: &Purpose) -> bool {
+    let is_fit = purpose.gateway().is_none_or(|gateway| {
+        let mut last_two = circuit.path.iter().rev().take(2);
+        // A last relay of protocol 1 keeps to the first use that it was put to.
+        !(circuit.is_used && circuit.is_classical())
+            && last_two.next().is_some_and(|last| leads_to(last, gateway))
+            && last_two.all(|previous| previous.id() != gateway.id())
+    });
+    circuit.is_built() && is_fit
 }

@@ -79,6 +79,7 @@ impl Relay {
         let hop = self.table.get(key)?;
         hop.layer.wrap_parts(&mut cell, starts_here).ok()?;
         hop.cells += 1;
+        hop.cells_back += 1;
         Some((hop.previous.clone(), hop.id))
     }
 }

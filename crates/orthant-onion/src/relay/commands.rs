@@ -3,7 +3,7 @@
 //! Only the owner resends, so each command can be repeated.
 
 use orthant_routing::Env;
-use orthant_wire::circuit::{CircuitId, CircuitMessage, Command, FlowId};
+use orthant_wire::circuit::{CircuitId, CircuitMessage, Command, Counts, FlowId};
 use orthant_wire::{Contact, Peer, PeerKey};
 use rand::RngExt;
 
@@ -28,8 +28,17 @@ impl Relay {
         let hop = self.table.get(key)?;
         hop.answered = None;
         let is_unused = matches!(hop.role, Role::Unused);
+        let turns_to_visit = matches!((&hop.role, &command), (Role::Overlay, Command::Attach(_)));
         match command {
             Command::Ping => return self.answer(out, key, &Command::Pong),
+            Command::Count(asked) => {
+                let counts = Counts {
+                    asked,
+                    received: (hop.cells - hop.cells_back) as u32,
+                    sent: (hop.cells_back + 1) as u32,
+                };
+                return self.answer(out, key, &Command::Counted(counts));
+            }
             Command::Extend(..) if !classical::is_allowed(&self.network) => {
                 return self.answer(out, key, &Command::ExtendFailed);
             }
@@ -39,11 +48,14 @@ impl Relay {
             }
             _ => {}
         }
-        if is_unused {
+        if is_unused || turns_to_visit {
             match self.role_for(env, key, &command)? {
                 Ok(role) => self.table.assign(key, role),
                 Err(refusal) => return self.answer(out, key, &refusal),
             }
+        }
+        if turns_to_visit {
+            out.emit(OnionEvent::ClientGone(key.client()));
         }
         let hop = self.table.get(key)?;
         let early_offer = hop.early_offer.take();

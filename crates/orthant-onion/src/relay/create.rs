@@ -6,7 +6,7 @@ use orthant_wire::circuit::{CircuitId, CircuitMessage, Command, HopNumber};
 use orthant_wire::{Codec, Peer};
 
 use super::table::{Hop, Index, Role, Room};
-use super::{Relay, SWEEP_EVERY};
+use super::{CIRCUIT_IDLE, Relay, SWEEP_EVERY};
 use crate::layer::Layer;
 use crate::output::Output;
 use crate::{classical, hop};
@@ -50,6 +50,8 @@ impl Relay {
             role: Role::Unused,
             last_cell: env.now,
             cells: 0,
+            cells_back: 0,
+            idle_limit: CIRCUIT_IDLE[usize::from(matches!(request, CircuitMessage::Offer(..)))],
         });
         self.next_sweep.get_or_insert(env.now + SWEEP_EVERY);
         out.send(from, answer);

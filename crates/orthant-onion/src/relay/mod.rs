@@ -21,8 +21,8 @@ use self::table::{Hop, HopKey, Index, Role, Table};
 pub use self::table::{MAX_CIRCUITS, MAX_CIRCUITS_PER_CLIENT, MAX_CIRCUITS_PER_RELAY};
 use crate::output::{OnionEvent, Output};
 
-/// A circuit whose owner is silent this long is closed.
-const CIRCUIT_IDLE: Duration = Duration::from_secs(90);
+/// A circuit whose owner is silent this long is closed: in protocol 1, and in 2.
+const CIRCUIT_IDLE: [Duration; 2] = [Duration::from_secs(90), Duration::from_secs(1200)];
 const SWEEP_EVERY: Duration = Duration::from_secs(30);
 /// Public-key operations for circuits a second, and at once: a fraction of one core.
 const HANDSHAKES: (u64, u64) = (1500, 500);
@@ -155,7 +155,7 @@ impl Relay {
         }
         for key in self
             .table
-            .keys_where(|hop| now.since(hop.last_cell) >= CIRCUIT_IDLE)
+            .keys_where(|hop| now.since(hop.last_cell) >= hop.idle_limit)
         {
             self.close(out, key, false);
         }

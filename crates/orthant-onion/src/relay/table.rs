@@ -1,6 +1,7 @@
 //! The circuits that cross a relay, and the indexes into them.
 
 use std::collections::{BTreeSet, HashMap};
+use std::time::Duration;
 
 use orthant_routing::Time;
 use orthant_wire::circuit::{CircuitId, CircuitMessage, FlowId, HopNumber, Token};
@@ -49,10 +50,15 @@ pub(super) struct Hop {
     pub(super) role: Role,
     /// When the owner last proved that it is there.
     pub(super) last_cell: Time,
+    /// Cells carried, both ways.
     pub(super) cells: u64,
+    /// Those that went toward the owner.
+    pub(super) cells_back: u64,
+    /// How long the owner may be silent.
+    pub(super) idle_limit: Duration,
 }
 
-/// What the owner uses this hop for. It is chosen once.
+/// What the owner uses this hop for. It is chosen once, except that a visit may follow routed messages.
 pub(super) enum Role {
     Unused,
     Middle {

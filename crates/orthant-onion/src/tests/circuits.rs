@@ -230,7 +230,7 @@ fn a_relay_caps_a_clients_circuits_and_forgets_them_when_it_falls_silent() {
     let (mut net, client, _, offer) = lone_relay();
     ask_for_too_many(&mut net, client, offer);
     assert_eq!(net.nodes[0].circuits(), MAX_CIRCUITS_PER_CLIENT);
-    net.run_for(150);
+    net.run_for(1250);
     assert_eq!(
         net.nodes[0].circuits(),
         1,

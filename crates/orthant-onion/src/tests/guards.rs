@@ -1,7 +1,7 @@
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::pinned::{DISTRUST_AT, FAILURE_WEIGHT, SERVICE_FAILURES};
+use crate::path::pinned::{Kind, PinnedSet, Place};
 
 /// Uses a circuit and closes it; gives its path.
 fn use_once(net: &mut Net, client: usize, purpose: Purpose) -> Vec<usize> {
@@ -31,119 +31,156 @@ fn one_guard_is_used_and_survives_a_restart() {
     );
 }
 
-#[test]
-fn a_service_keeps_to_four_second_hops_only_while_they_are_pinned() {
-    for (pin_second_hops, expected) in [(true, 1..=4), (false, 10..=30)] {
-        let mut net = Net::new(30, 30);
-        let host = net.add_client(OnionConfig {
-            pin_second_hops,
-            ..OnionConfig::default()
-        });
-        let seconds: BTreeSet<usize> = (0..40)
-            .map(|_| use_once(&mut net, host, Purpose::Publish)[1])
+/// The relays that stand at `place` in 60 circuits, each in an hour of its own.
+fn relays_at(config: OnionConfig, purpose: Purpose, place: usize) -> BTreeSet<usize> {
+    let mut net = Net::new(30, 30);
+    let node = net.add_client(config);
+    let hour = |_| {
+        net.nodes[node]
+            .owner
+            .paths
+            .age(net.env.now, Duration::from_secs(3600));
+        let paths: Vec<_> = (0..3)
+            .map(|_| use_once(&mut net, node, purpose.clone()))
             .collect();
-        assert!(expected.contains(&seconds.len()), "{seconds:?}");
-    }
+        paths.into_iter().map(move |path| path[place])
+    };
+    (0..20).flat_map(hour).collect()
 }
 
 #[test]
-fn a_guard_that_kills_circuits_is_dropped_only_while_path_bias_is_tracked() {
-    for track_path_bias in [true, false] {
-        let mut net = Net::new(30, 30);
-        let client = net.add_client(OnionConfig {
-            track_path_bias,
-            ..OnionConfig::default()
-        });
-        let hostile = use_once(&mut net, client, Purpose::Overlay)[0];
-        let mut kills = 0;
-        while kills < 20 && net.tunnel(client, Purpose::Overlay).1[0] == hostile {
-            let owner = net.peer(client);
-            net.nodes[hostile].peer_lost(&mut net.env, &owner);
-            net.settle();
-            kills += 1;
+fn second_hops_are_pinned_and_third_hops_only_by_the_setting() {
+    let config = OnionConfig::default();
+    assert_eq!(relays_at(config, Purpose::Overlay, 1).len(), 3);
+    assert_eq!(relays_at(config, Purpose::Publish, 1).len(), 2);
+    assert!(relays_at(config, Purpose::Publish, 2).len() > 15);
+    let config = OnionConfig {
+        pin_third_hops: true,
+        ..config
+    };
+    assert!((3..=5).contains(&relays_at(config, Purpose::Publish, 2).len()));
+    assert!(relays_at(config, Purpose::Overlay, 2).len() > 15);
+}
+
+/// Gets `errand` a circuit, which the relay at `place` then kills. Gives its path.
+fn killed_at(
+    net: &mut Net,
+    node: usize,
+    purpose: Purpose,
+    errand: Errand,
+    place: usize,
+) -> Vec<usize> {
+    let (tunnel, path) = net.tunnel_for(node, purpose, errand);
+    let previous = net.peer(place.checked_sub(1).map_or(node, |before| path[before]));
+    net.nodes[path[place]].peer_lost(&mut net.env, &previous);
+    net.settle();
+    assert!(!net.nodes[node].is_open(tunnel));
+    path
+}
+
+#[test]
+fn failures_change_the_middle_and_only_then_the_last_relay_with_the_guard() {
+    let mut net = Net::new(60, 60);
+    let client = net.add_client(OnionConfig::default());
+    let errand = net.nodes[client].new_errand();
+    let paths: Vec<_> = (0..18)
+        .map(|_| killed_at(&mut net, client, Purpose::Overlay, errand, 0))
+        .collect();
+    let distinct = |paths: &[Vec<usize>], place: usize| {
+        paths
+            .iter()
+            .map(|it| it[place])
+            .collect::<BTreeSet<_>>()
+            .len()
+    };
+    for draw in paths[..15].chunks(3) {
+        assert_eq!([0, 1, 2].map(|place| distinct(draw, place)), [1, 3, 1]);
+    }
+    assert!(paths[3][0] != paths[0][0] && paths[3][2] != paths[0][2] && paths[6][0] == paths[0][0]);
+    assert_eq!(distinct(&paths[12..], 2), 1, "the redraws are used up");
+}
+
+#[test]
+fn a_call_that_a_guard_stalls_to_its_end_leaves_its_last_relay_to_the_next() {
+    let mut net = Net::new(30, 30);
+    let client = net.add_client(OnionConfig::default());
+    let offered = std::rc::Rc::new(std::cell::RefCell::new(BTreeSet::new()));
+    let seen = offered.clone();
+    net.filter(move |_, to, message| match message {
+        CircuitMessage::Offer(_, number, _) if number.next().is_none() => {
+            seen.borrow_mut().insert(to);
+            false
         }
-        assert_eq!(
-            kills,
-            if track_path_bias {
-                DISTRUST_AT / FAILURE_WEIGHT
-            } else {
-                20
-            }
-        );
+        _ => true,
+    });
+    for _ in 0..2 {
+        let tunnel = net.nodes[client]
+            .open_tunnel(net.env.now, Purpose::Overlay)
+            .unwrap();
+        net.run_for(1);
+        net.nodes[client].close_tunnel(tunnel);
+        net.run_for(1);
     }
-}
-
-/// Opens a circuit for a service, which the relay at `place` kills if it is `hostile`. Gives its guard.
-fn publish_past(net: &mut Net, host: usize, place: usize, hostile: &[usize]) -> usize {
-    let (tunnel, path) = net.tunnel(host, Purpose::Publish);
-    if hostile.contains(&path[place]) {
-        let previous = net.peer(place.checked_sub(1).map_or(host, |before| path[before]));
-        net.nodes[path[place]].peer_lost(&mut net.env, &previous);
-        net.settle();
-        assert!(!net.nodes[host].is_open(tunnel));
-    }
-    net.nodes[host].close_tunnel(tunnel);
-    path[0]
+    assert_eq!(offered.borrow().len(), 1);
 }
 
 #[test]
-fn hostile_second_hops_cannot_wear_out_a_services_guard() {
+fn no_failure_beyond_its_guard_shows_a_services_other_guard_at_once() {
     let mut net = Net::new(30, 30);
     let host = net.add_client(OnionConfig::default());
-    let seconds: BTreeSet<usize> = (0..20)
-        .map(|_| use_once(&mut net, host, Purpose::Publish)[1])
-        .collect();
-    let hostile: Vec<usize> = seconds.into_iter().take(2).collect();
-    let guards: BTreeSet<usize> = (0..200)
-        .map(|_| publish_past(&mut net, host, 1, &hostile))
+    let errand = net.nodes[host].new_errand();
+    let guards: BTreeSet<usize> = (0..30)
+        .map(|_| killed_at(&mut net, host, Purpose::Publish, errand, 2)[0])
         .collect();
     assert_eq!(guards.len(), 1);
 }
 
 #[test]
-fn a_service_leaves_a_guard_that_kills_every_circuit() {
-    let mut net = Net::new(30, 30);
-    let host = net.add_client(OnionConfig::default());
-    let hostile = use_once(&mut net, host, Purpose::Publish)[0];
-    let kills = (0..100).take_while(|_| publish_past(&mut net, host, 0, &[hostile]) == hostile);
-    assert_eq!(kills.count(), usize::from(SERVICE_FAILURES));
+fn killing_for_days_moves_a_node_to_its_second_guard_and_no_further() {
+    for purpose in [Purpose::Overlay, Purpose::Publish] {
+        let mut net = Net::new(30, 30);
+        let node = net.add_client(OnionConfig::default());
+        let mut firsts = Vec::new();
+        for _ in 0..50 {
+            let errand = net.nodes[node].new_errand();
+            firsts.push(killed_at(&mut net, node, purpose.clone(), errand, 0)[0]);
+            net.run_for(60);
+        }
+        assert_eq!(firsts.iter().position(|it| *it != firsts[0]), Some(20));
+        assert_eq!(firsts.iter().collect::<BTreeSet<_>>().len(), 2);
+    }
 }
 
 #[test]
-fn spares_that_last_pay_for_spares_that_died_and_for_nothing_else() {
-    let mut net = Net::new(5, 5);
-    let mut paths = Paths::new(Time::ZERO, OnionConfig::default(), &net.network, None);
-    let guard = paths
-        .choose(&mut net.env, &net.view, Wish::default())
-        .unwrap()[0]
-        .id();
-    let trusted = paths.kills_tolerated(guard);
-    paths.judge_guard(guard, false, false);
-    paths.judge_spare(guard, false);
-    for _ in 0..10 {
-        paths.judge_spare(guard, true);
+fn last_relays_that_die_wear_out_no_guard() {
+    let mut net = Net::new(30, 30);
+    let client = net.add_client(OnionConfig::default());
+    let guard = use_once(&mut net, client, Purpose::Overlay)[0];
+    for _ in 0..30 {
+        let errand = net.nodes[client].new_errand();
+        let last = killed_at(&mut net, client, Purpose::Overlay, errand, 2)[2];
+        net.set_dead(&[last]);
+        let (tunnel, path) = net.tunnel_for(client, Purpose::Overlay, errand);
+        assert_ne!(path[2], last);
+        net.nodes[client].close_tunnel(tunnel);
+        net.set_dead(&[]);
+        net.run_for(60);
     }
-    assert_eq!(paths.kills_tolerated(guard), trusted - 1);
+    assert_eq!(use_once(&mut net, client, Purpose::Overlay)[0], guard);
 }
 
 #[test]
-fn a_service_stays_with_a_guard_that_the_nodes_other_circuits_have_left() {
-    let mut net = Net::new(30, 30);
-    let mut paths = Paths::new(Time::ZERO, OnionConfig::default(), &net.network, None);
-    let mut guard_of = |paths: &mut Paths, for_service| {
-        let wish = Wish {
-            for_service,
-            ..Wish::default()
-        };
-        paths.choose(&mut net.env, &net.view, wish).unwrap()[0].id()
-    };
-    let first = guard_of(&mut paths, true);
-    while !paths.judge_guard(first, false, false) {}
-    for hour in 1..=24 * 30 {
-        paths.note_uptime(Time::ZERO + Duration::from_secs(hour * 3600));
+fn the_gateways_that_a_service_lists_never_change_a_visitors_guard() {
+    let mut net = Net::new(12, 12);
+    let client = net.add_client(OnionConfig::default());
+    let guard = use_once(&mut net, client, Purpose::Overlay)[0];
+    for relay in net.view.clone() {
+        let visit = Purpose::Visit(Gateway {
+            relay,
+            token: [0; 16],
+        });
+        assert_eq!(use_once(&mut net, client, visit)[0], guard);
     }
-    assert_ne!(guard_of(&mut paths, false), first);
-    assert_eq!(guard_of(&mut paths, true), first);
 }
 
 #[test]
@@ -201,64 +238,63 @@ fn a_long_run_of_dead_guards_passes_for_an_outage_only_once() {
     assert!(net.nodes[client].circuit_of(tunnel).is_some());
 }
 
-#[test]
-fn dead_second_hops_give_up_their_places_and_dead_guards_do_not() {
-    use crate::pinned::{Kind, MAX_PINNED, PinnedSet};
-    let mut net = Net::new(30, 30);
-    for (kind, expected) in [
-        (Kind::Guards, MAX_PINNED..=MAX_PINNED),
-        (Kind::SecondHops, 20..=30),
-    ] {
-        let (mut set, mut tried) = (PinnedSet::new(kind), BTreeSet::new());
-        for _ in 0..200 {
-            let relay = set
-                .pick(&mut net.env, &net.view, true, &|_| true, &|_| true)
-                .unwrap();
-            set.missed(net.env.now, relay.id());
-            tried.insert(relay.id());
-            assert!(set.members.len() <= MAX_PINNED);
+fn pick(set: &mut PinnedSet, net: &mut Net) -> Id {
+    let anywhere = Place {
+        eligible: &|_| true,
+        fits: &|_| true,
+        rather_not: &[],
+    };
+    set.pick(&mut net.env, &net.view, &anywhere).unwrap().id()
+}
+
+/// The members that are tried while each falls silent, after it has `served` or before.
+fn tried(kind: Kind, served: bool, leave_view: bool) -> usize {
+    let (mut net, mut set) = (Net::new(60, 60), PinnedSet::new(kind));
+    let mut tried = BTreeSet::new();
+    for _ in 0..if leave_view { 40 } else { 200 } {
+        let id = pick(&mut set, &mut net);
+        if tried.insert(id) && served {
+            set.served(id);
         }
-        assert!(expected.contains(&tried.len()), "{}", tried.len());
+        set.missed(net.env.now, id);
+        net.view.retain(|it| !leave_view || it.id() != id);
+        assert!(set.members.len() <= MAX_PINNED);
     }
+    tried.len()
+}
+
+#[test]
+fn one_relay_stands_in_for_silent_members_that_are_still_in_the_view() {
+    assert_eq!(tried(Kind::Guards, true, false), 3);
+    assert_eq!(tried(Kind::SecondHops, true, false), 3);
+    assert_eq!(tried(Kind::Guards, true, true), 40);
+}
+
+#[test]
+fn second_hops_that_never_answer_give_up_their_places_and_such_guards_do_not() {
+    assert_eq!(tried(Kind::Guards, false, false), MAX_PINNED);
+    assert!(tried(Kind::SecondHops, false, false) > 20);
 }
 
 #[test]
 fn a_guard_that_left_the_view_is_dropped_unless_it_answers() {
-    use crate::pinned::{Kind, PinnedSet};
-    let mut net = Net::new(30, 30);
-    let mut set = PinnedSet::new(Kind::Guards);
-    let ids = |set: &PinnedSet| set.usable().map(Contact::id).collect::<Vec<_>>();
-    set.pick(&mut net.env, &net.view, false, &|_| true, &|_| true);
-    let [answering, gone, listed] = ids(&set)[..] else {
-        panic!("not three guards")
+    let (mut net, mut set) = (Net::new(30, 30), PinnedSet::new(Kind::Guards));
+    let ids = |set: &PinnedSet| {
+        set.members
+            .iter()
+            .map(|it| it.contact.id())
+            .collect::<Vec<_>>()
     };
+    let answering = pick(&mut set, &mut net);
+    let gone = ids(&set)[1];
     net.view
         .retain(|relay| ![answering, gone].contains(&relay.id()));
+    set.served(answering);
     for _ in 0..2 {
-        assert_eq!(ids(&set), [answering, gone, listed]);
-        set.pick(&mut net.env, &net.view, false, &|_| true, &|_| true);
-        set.answered(answering);
+        assert!(ids(&set).starts_with(&[answering, gone]));
+        assert_eq!(pick(&mut set, &mut net), answering);
+        set.served(answering);
         set.age(3600);
     }
-    assert_eq!(ids(&set), [answering, listed]);
-}
-
-#[test]
-fn wearing_out_guards_for_a_month_reaches_only_three() {
-    for hours_between in [1, 24 * 8] {
-        let mut net = Net::new(30, 30);
-        let mut paths = Paths::new(Time::ZERO, OnionConfig::default(), &net.network, None);
-        let mut used = BTreeSet::new();
-        for hour in 0..24 * 30 {
-            paths.note_uptime(Time::ZERO + Duration::from_secs(hour * 3600));
-            if hour % hours_between == 0 {
-                let path = paths.choose(&mut net.env, &net.view, Wish::default());
-                let guard = path.unwrap()[0].id();
-                used.insert(guard);
-                let failures = (1..=20).find(|_| paths.judge_guard(guard, false, false));
-                assert_eq!(failures, Some(DISTRUST_AT / FAILURE_WEIGHT));
-            }
-        }
-        assert_eq!(used.len(), 3);
-    }
+    assert!(ids(&set).len() == 2 && ids(&set)[0] == answering && ids(&set)[1] != gone);
 }

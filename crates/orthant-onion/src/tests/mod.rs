@@ -178,7 +178,19 @@ impl Net {
 
     /// Opens a tunnel and, once it has a circuit, gives its relays' numbers.
     fn tunnel(&mut self, node: usize, purpose: Purpose) -> (TunnelId, Vec<usize>) {
-        let tunnel = self.nodes[node].open_tunnel(self.env.now, purpose).unwrap();
+        let errand = self.nodes[node].new_errand();
+        self.tunnel_for(node, purpose, errand)
+    }
+
+    fn tunnel_for(
+        &mut self,
+        node: usize,
+        purpose: Purpose,
+        errand: Errand,
+    ) -> (TunnelId, Vec<usize>) {
+        let tunnel = self.nodes[node]
+            .open_for(self.env.now, purpose, errand)
+            .unwrap();
         self.settle();
         for _ in 0..60 {
             if let Some((_, path)) = self.nodes[node].circuit_of(tunnel) {

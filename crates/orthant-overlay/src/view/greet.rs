@@ -70,6 +70,25 @@ pub(crate) struct Greeter {
 }
 
 impl Greeter {
+    /// Signs a profile that states `capacity`. Others take it at their next greeting.
+    pub(super) fn state_capacity(
+        &mut self,
+        view: &mut RelayView,
+        identity: &Identity,
+        capacity: u32,
+    ) {
+        let body = self.own.profile.as_ref().map(RelayProfile::body);
+        if let Some(body) = body.filter(|it| it.capacity != capacity) {
+            let body = ProfileBody {
+                sequence: body.sequence.saturating_add(1),
+                capacity,
+                ..body.clone()
+            };
+            self.own.profile = view.network.sign_profile(identity, &body).ok();
+            view.insert(self.own.clone(), true);
+        }
+    }
+
     /// Signs our profile, and puts our card in `view`.
     pub(crate) fn new(
         now: Time,

@@ -91,6 +91,7 @@ impl RelayView {
         };
         let (Ok(index) | Err(index)) = self.find(tag);
         self.members.insert(index, member);
+        self.floor.take();
         true
     }
 
@@ -171,6 +172,7 @@ impl RelayView {
 
     fn remove_at(&mut self, index: usize) {
         let member = self.members.remove(index);
+        self.floor.take();
         self.silent -= usize::from(member.silent);
         self.roll.remove(&member.hash);
         if let Some(prefix) = self.prefix_of(&member.card) {

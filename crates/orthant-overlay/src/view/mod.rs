@@ -2,6 +2,7 @@
 //!
 //! A relay lists those that have answered its own greetings. A client holds what most of its sources list.
 
+mod capacity;
 mod gather;
 mod greet;
 mod legacy;
@@ -13,6 +14,7 @@ mod rounds;
 mod upkeep;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use orthant_crypto::{NetworkParams, Secret};
@@ -21,6 +23,7 @@ use orthant_wire::view::{Card, Tag};
 use orthant_wire::{Contact, IpPrefix, RelayProfile};
 use rand::RngExt;
 
+pub use capacity::capacity_floor;
 pub(crate) use gather::Gatherer;
 pub(crate) use greet::Greeter;
 use members::Member;
@@ -66,6 +69,8 @@ pub struct RelayView {
     /// The proven prefix of each member, and its seat there. Empty in a private network.
     seats: BTreeSet<(IpPrefix, u64)>,
     silent: usize,
+    /// The [`capacity_floor`], unless the members have changed since.
+    floor: OnceLock<u32>,
 }
 
 impl RelayView {
@@ -81,6 +86,7 @@ impl RelayView {
             roll: Roll::default(),
             seats: BTreeSet::new(),
             silent: 0,
+            floor: OnceLock::new(),
         }
     }
 

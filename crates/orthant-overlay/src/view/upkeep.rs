@@ -50,6 +50,15 @@ impl Overlay {
         }
     }
 
+    /// Has the relay with this identity state that it offers `kilobytes` a second.
+    pub fn state_capacity(&mut self, identity: &orthant_crypto::Identity, kilobytes: u32) {
+        if let Role::Relay(relay) = &mut self.role {
+            relay
+                .greeter
+                .state_capacity(&mut self.view, identity, kilobytes);
+        }
+    }
+
     /// Gathers the view at the pace of `config` from now on. The capacity stays.
     pub fn set_view_pace(&mut self, config: &ViewConfig) {
         self.view.config = ViewConfig {

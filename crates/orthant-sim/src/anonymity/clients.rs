@@ -14,7 +14,7 @@ use super::{Tactic, sample};
 use crate::{Row, ratio};
 
 const HOUR: Duration = Duration::from_secs(3600);
-const MONTH: usize = 30 * 24;
+pub(super) const MONTH: usize = 30 * 24;
 /// After an idle hour, a node has this long to mend its spare circuits before its request.
 const SETTLE: Duration = Duration::from_secs(10);
 /// A hostile service is visited this often in its day.
@@ -22,20 +22,30 @@ const VISITS: u32 = 96;
 /// How many more victims the figures need that look at a single call.
 const MORE_FOR_ONE_CALL: usize = 8;
 
-fn client<'a>(world: &'a World<'a>, config: OnionConfig, number: usize) -> Victim<'a> {
+pub(super) fn client<'a>(world: &'a World<'a>, config: OnionConfig, number: usize) -> Victim<'a> {
     let mut client = Victim::new(world, config, "client", number);
     client.owner.build_ahead(client.env.now);
     client
 }
 
-/// Whether a request was answered, and what it gave away.
-fn request(client: &mut Victim<'_>) -> (bool, Exposure) {
-    client.exposure = Exposure::default();
-    let answered = client.ask(&[(Purpose::Overlay, Target::Honest)]);
-    (answered, client.exposure)
+/// Sends a request an hour. Gives whether each was answered, and what it gave away.
+pub(super) fn hours_of_requests(client: &mut Victim<'_>, hours: usize) -> Vec<(bool, Exposure)> {
+    let hour = |hour| {
+        if hour > 0 {
+            client.run_for(SETTLE);
+            client.idle(HOUR);
+            client.run_for(SETTLE);
+        }
+        client.exposure = Exposure::default();
+        (
+            client.call(Purpose::Overlay, Target::Honest),
+            client.exposure,
+        )
+    };
+    (0..hours).map(hour).collect()
 }
 
-/// A request an hour from each of `count` new clients.
+/// The same for each of `count` new clients.
 pub(super) fn requests(
     world: &World<'_>,
     config: OnionConfig,
@@ -43,17 +53,7 @@ pub(super) fn requests(
     hours: usize,
 ) -> Vec<Vec<(bool, Exposure)>> {
     sample(count, |number| {
-        let mut client = client(world, config, number);
-        let hour = |_| {
-            let outcome = request(&mut client);
-            if hours > 1 {
-                client.run_for(SETTLE);
-                client.idle(HOUR);
-                client.run_for(SETTLE);
-            }
-            outcome
-        };
-        (0..hours).map(hour).collect()
+        hours_of_requests(&mut client(world, config, number), hours)
     })
 }
 
@@ -94,7 +94,7 @@ pub(super) fn measure(world: &World<'_>, config: OnionConfig, count: usize, row:
 }
 
 /// Whether a new client's guard is hostile, and so is a relay that learns which service it visits.
-fn first_visit(world: &World<'_>, config: OnionConfig, number: usize) -> bool {
+pub(super) fn first_visit(world: &World<'_>, config: OnionConfig, number: usize) -> bool {
     let mut gateways = Victim::new(world, config, "visited host", number).find_gateways();
     let mut client = client(world, config, number);
     let target = |is_hostile| match is_hostile {
@@ -103,18 +103,15 @@ fn first_visit(world: &World<'_>, config: OnionConfig, number: usize) -> bool {
     };
     let mut rng = world.population.rng("holders", number);
     gateways.shuffle(&mut rng);
-    let ground = world.uses(|it| matches!(it, Tactic::GrindHolders | Tactic::Mix));
-    // Every holder is asked at once.
-    let is_hostile = ground || (0..HOLDERS).any(|_| rng.random_bool(world.share));
+    // Holders are ranked by their proven prefixes, so no choice of keys wins a seat.
+    let holder = |_| target(rng.random_bool(world.share));
+    let holders: Vec<_> = (0..HOLDERS).map(holder).collect();
     let visits: Vec<_> = (gateways.iter())
         .map(|relay| (visit(relay), target(world.is_hostile(relay))))
         .collect();
-    let holders = [
-        (Purpose::Overlay, target(is_hostile)),
-        (Purpose::Overlay, Target::Honest),
-    ];
-    if client.ask(&holders) && !visits.is_empty() {
-        client.ask(&visits);
+    let errand = client.owner.new_errand();
+    if client.fetch(errand, &holders) && !visits.is_empty() {
+        client.ask(errand, &visits);
     }
     client.exposure.linked
 }
@@ -123,7 +120,7 @@ fn first_visit(world: &World<'_>, config: OnionConfig, number: usize) -> bool {
 ///
 /// The service marks its traffic, so a hostile relay on any of the client's circuits is granted that it
 /// knows whose circuit that is.
-fn guard_found(world: &World<'_>, config: OnionConfig, number: usize) -> bool {
+pub(super) fn guard_found(world: &World<'_>, config: OnionConfig, number: usize) -> bool {
     let mut client = client(world, config, number);
     client.is_hunted = true;
     let target = match world.uses(Tactic::silences_targets) {
@@ -132,7 +129,8 @@ fn guard_found(world: &World<'_>, config: OnionConfig, number: usize) -> bool {
     };
     for _ in 0..VISITS {
         let gateway = world.sample(&mut client.env.rng).expect("there are relays");
-        client.ask(&[(visit(&gateway), target)]);
+        client.call(visit(&gateway), target);
+        client.run_for(SETTLE);
         if client.exposure.guard {
             return true;
         }

@@ -7,6 +7,8 @@ mod onion;
 mod relays;
 mod services;
 mod tactic;
+#[cfg(test)]
+mod tests;
 mod victim;
 pub(crate) mod walk;
 
@@ -35,6 +37,16 @@ named_enum! {
     }
 }
 
+named_enum! {
+    /// What the honest relays' lines carry.
+    Capacities {
+        /// The same for all.
+        Even = "even",
+        /// From 3 to 100 Mbit/s.
+        Mixed = "mixed",
+    }
+}
+
 /// The arguments of the scenario.
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -52,6 +64,8 @@ pub struct Options {
     pub tactic: Vec<Tactic>,
     /// How many clients are followed for a month on the onion route. The other figures' samples follow.
     pub victims: usize,
+    /// The lines of the relays on the onion route.
+    pub capacities: Vec<Capacities>,
 }
 
 impl Default for Options {
@@ -64,6 +78,7 @@ impl Default for Options {
             fresh_epochs: false,
             tactic: Vec::new(),
             victims: 800,
+            capacities: vec![Capacities::Even],
         }
     }
 }
@@ -103,6 +118,7 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
     check_len("route", &options.route)?;
     check_len("adversary", &options.adversary)?;
     check("requests", options.requests, 1..=200_000)?;
+    check_len("capacities", &options.capacities)?;
     check("victims", options.victims, 4..=20_000)?;
     let mut rows = Vec::new();
     for route in &options.route {
@@ -116,7 +132,7 @@ pub fn run(setup: Setup, options: &Options, progress: &mut Progress) -> Result<R
     let plot = Plot {
         x: "hostile",
         panels: &["sender_named", "linked"],
-        series: &["route", "adversary", "tactic"],
+        series: &["route", "adversary", "tactic", "capacities"],
     };
     Ok(Report {
         scenario: "anonymity",

@@ -6,12 +6,19 @@
 use std::collections::HashMap;
 
 use orthant_onion::Relays;
+use orthant_overlay::capacity_floor;
 use orthant_routing::{Id, Random};
 use orthant_wire::Contact;
 use rand::RngExt;
 
-use super::Tactic;
+use super::{Capacities, Tactic};
 use crate::{Population, hostile};
+
+/// The lines of the speed benchmark's relays.
+const MIXED_MBIT: [u32; 30] = [
+    100, 100, 100, 100, 100, 100, 50, 50, 50, 50, 50, 50, 20, 20, 20, 20, 20, 20, 20, 20, 10, 10,
+    10, 10, 10, 5, 5, 5, 3, 3,
+];
 
 pub(super) struct World<'a> {
     pub(super) population: &'a Population,
@@ -20,13 +27,29 @@ pub(super) struct World<'a> {
     /// None if hostile relays only watch.
     pub(super) tactic: Option<Tactic>,
     hosts: HashMap<Id, usize>,
+    /// Which hosts state too little capacity to be drawn.
+    slow: Vec<bool>,
 }
 
 impl<'a> World<'a> {
-    pub(super) fn new(population: &'a Population, share: f64, tactic: Option<Tactic>) -> Self {
+    pub(super) fn new(
+        population: &'a Population,
+        share: f64,
+        tactic: Option<Tactic>,
+        capacities: Capacities,
+    ) -> Self {
+        let hostile = hostile::choose(population, share);
+        let stated = |host: usize| match capacities {
+            _ if hostile[host] && tactic.is_some() => u32::MAX,
+            Capacities::Even => 40,
+            Capacities::Mixed => MIXED_MBIT[host % MIXED_MBIT.len()],
+        };
+        let hosts = 0..population.len();
+        let floor = capacity_floor(hosts.clone().map(|it| (stated(it), 1.0)).collect());
         Self {
             population,
-            hostile: hostile::choose(population, share),
+            slow: hosts.map(|it| stated(it) <= floor).collect(),
+            hostile,
             share,
             tactic,
             hosts: population.ids().iter().copied().zip(0..).collect(),
@@ -65,5 +88,40 @@ impl Relays for World<'_> {
         hosts
             .map(|it| self.population.contact(it).clone())
             .collect()
+    }
+}
+
+/// A view that these hosts have left.
+pub(super) struct Without<'a>(pub(super) &'a World<'a>, pub(super) &'a [usize]);
+
+impl Without<'_> {
+    fn lists(&self, relay: &Contact) -> bool {
+        self.1.is_empty() || !self.1.contains(&self.0.host_of(relay))
+    }
+}
+
+impl Relays for Without<'_> {
+    fn count(&self) -> usize {
+        self.0.count() - self.1.len()
+    }
+
+    fn sample(&self, rng: &mut Random) -> Option<Contact> {
+        self.0.sample(rng).filter(|it| self.lists(it))
+    }
+
+    fn get(&self, id: &Id) -> Option<Contact> {
+        self.0.get(id).filter(|it| self.lists(it))
+    }
+
+    fn all(&self) -> Vec<Contact> {
+        self.0
+            .all()
+            .into_iter()
+            .filter(|it| self.lists(it))
+            .collect()
+    }
+
+    fn is_slow(&self, relay: &Contact) -> bool {
+        self.0.slow[self.0.host_of(relay)]
     }
 }

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use orthant_onion::descriptor::legacy::REPLICAS;
 use orthant_onion::{OnionConfig, Purpose};
 
 use super::relays::World;
@@ -10,6 +9,8 @@ use super::sample;
 use super::victim::{Exposure, Target, Victim};
 use crate::Row;
 
+/// A descriptor is stored for this many periods, each through a circuit of its own.
+const PERIODS: usize = 2;
 const HOUR: Duration = Duration::from_secs(3600);
 
 /// What is known of each of `count` services after each of `days` days.
@@ -33,8 +34,8 @@ pub(super) fn exposures(
                     break;
                 }
                 host.find_gateways();
-                for _ in 0..2 * REPLICAS {
-                    host.ask(&[(Purpose::Publish, Target::Honest)]);
+                for _ in 0..PERIODS {
+                    host.call(Purpose::Publish, Target::Honest);
                 }
                 host.idle(24 * HOUR / rounds);
             }

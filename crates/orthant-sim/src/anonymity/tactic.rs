@@ -31,6 +31,10 @@ named_enum! {
         GrindHolders = "grind-holders",
         /// Whichever of those serves best for each circuit.
         Mix = "mix",
+        /// The mix, and also flood each second hop of a target that a hostile last relay sees.
+        FloodMiddles = "flood-middles",
+        /// The mix, with floods so heavy that each guard leaves the view.
+        FloodOut = "flood-out",
     }
 }
 
@@ -62,8 +66,6 @@ pub(super) enum Fate {
     ClosedOnUse,
     /// The last relay's answer never comes.
     Stalled,
-    /// It is slow, but not so slow that its owner gives it up.
-    Delayed,
     /// Data goes out, and what answers it is dropped.
     Deaf,
     /// The guard stops answering its owner for a moment.
@@ -73,15 +75,28 @@ pub(super) enum Fate {
 }
 
 impl Tactic {
+    /// Whether it takes more flooding than the design allows for. It is measured only when asked for.
+    pub(super) fn is_beyond_design(self) -> bool {
+        matches!(self, Self::FloodMiddles | Self::FloodOut)
+    }
+
+    fn on_circuits(self) -> Self {
+        if self.is_beyond_design() {
+            Self::Mix
+        } else {
+            self
+        }
+    }
+
     /// A guard gains when a circuit with an honest last relay fails, since the next may have a hostile one.
     /// The others gain when an honest guard's circuits fail, since the next guard may be hostile.
     pub(super) fn fate(self, hostility: Hostility, guard_has_credit: bool) -> Fate {
         let [guard, middle, _] = hostility;
-        match (self, hostility) {
+        match (self.on_circuits(), hostility) {
             (_, [false, false, false] | [true, _, true]) => Fate::Carried,
             (Self::ClaimCapacity | Self::FloodGuard | Self::GrindHolders, _) => Fate::Carried,
             (Self::Kill | Self::HostileService, _) => Fate::Closed,
-            (Self::SaveKills, _) if guard && !guard_has_credit => Fate::Carried,
+            (Self::SaveKills | Self::Mix, _) if guard && !guard_has_credit => Fate::Carried,
             (Self::SaveKills, _) => Fate::ClosedOnUse,
             (Self::Stall, _) => Fate::Stalled,
             (Self::DropData, _) => Fate::Deaf,
@@ -90,8 +105,7 @@ impl Tactic {
             (Self::BlameNext, _) if guard && !middle => Fate::Closed,
             (Self::BlameNext, _) => Fate::Unreachable,
             (Self::Mix, [true, true, _]) => Fate::Unreachable,
-            (Self::Mix, [true, ..]) if !guard_has_credit => Fate::Delayed,
-            (Self::Mix, _) => Fate::ClosedOnUse,
+            _ => Fate::ClosedOnUse,
         }
     }
 
@@ -100,12 +114,19 @@ impl Tactic {
         self == Self::BlameNext
     }
 
+    pub(super) fn censors(self) -> bool {
+        self == Self::GrindHolders
+    }
+
     pub(super) fn floods_guards(self) -> bool {
-        matches!(self, Self::FloodGuard | Self::Mix)
+        matches!(self.on_circuits(), Self::FloodGuard | Self::Mix)
     }
 
     /// Whether hostile holders, gateways and services leave unanswered what they cannot trace.
     pub(super) fn silences_targets(self) -> bool {
-        matches!(self, Self::HostileService | Self::GrindHolders | Self::Mix)
+        matches!(
+            self.on_circuits(),
+            Self::HostileService | Self::GrindHolders | Self::Mix
+        )
     }
 }

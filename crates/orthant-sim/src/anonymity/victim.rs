@@ -2,16 +2,16 @@
 //!
 //! Ciphers and links are left out. Each answer is one that a relay in that place could send.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use orthant_onion::{OnionConfig, OnionEvent, Order, Output, Owner};
 use orthant_routing::{Env, Time};
 use orthant_wire::Peer;
-use orthant_wire::circuit::{CircuitId, Command};
+use orthant_wire::circuit::{CircuitId, Command, Counts};
 
 use super::Tactic;
-use super::relays::World;
+use super::relays::{Without, World};
 use super::tactic::{Fate, Hostility};
 
 /// A link's round trip to an honest relay, and to a hostile one, which is fast on purpose.
@@ -20,11 +20,12 @@ const ROUND_TRIPS: [Duration; 2] = [Duration::from_millis(80), Duration::from_mi
 const SILENCE: Duration = Duration::from_millis(1500);
 /// From a circuit's last relay to the target and back.
 const BEYOND: Duration = Duration::from_millis(320);
-const DELAY: Duration = Duration::from_millis(700);
 
 enum Arrival {
     Extended(CircuitId),
     Heard(CircuitId, Command),
+    /// The target's answer reaches the last relay.
+    Answered(CircuitId, Command),
     Closed(CircuitId),
     LinkLost(usize),
 }
@@ -35,6 +36,8 @@ struct Carried {
     path: Vec<usize>,
     round_trip: Duration,
     fate: Fate,
+    /// The cells that its last relay has had, and has sent.
+    cells: (u32, u32),
 }
 
 /// What the adversary has learnt of a victim.
@@ -69,6 +72,7 @@ pub(super) struct Victim<'a> {
     /// Whether the adversary hunts this node in particular, and so floods what it finds.
     pub(super) is_hunted: bool,
     flooded: Vec<usize>,
+    hostile_middles: BTreeSet<usize>,
     circuits: BTreeMap<CircuitId, Carried>,
     arrivals: BTreeMap<(Time, u64), Arrival>,
     scheduled: u64,
@@ -94,6 +98,7 @@ impl<'a> Victim<'a> {
             exposure: Exposure::default(),
             is_hunted: false,
             flooded: Vec::new(),
+            hostile_middles: BTreeSet::new(),
             circuits: BTreeMap::new(),
             arrivals: BTreeMap::new(),
             scheduled: 0,
@@ -115,12 +120,18 @@ impl<'a> Victim<'a> {
             due.filter(|due| *due <= end)?;
             let (env, out) = (&mut self.env, &mut self.out);
             if arrival != due {
-                self.owner.handle_timeout(env, out, self.world);
+                let unlisted = match self.world.tactic {
+                    Some(Tactic::FloodOut) => &self.flooded[..],
+                    _ => &[],
+                };
+                self.owner
+                    .handle_timeout(env, out, &Without(self.world, unlisted));
                 continue;
             }
             match self.arrivals.pop_first()?.1 {
                 Arrival::Extended(id) => self.owner.extended(env, out, id),
                 Arrival::Heard(id, command) => self.owner.heard(env, out, id, command),
+                Arrival::Answered(id, command) => _ = self.send_back(id, command),
                 Arrival::Closed(id) => self.owner.closed(env, out, id),
                 Arrival::LinkLost(host) => {
                     let guard = Peer::Relay(self.world.population.contact(host).clone());
@@ -156,6 +167,7 @@ impl<'a> Victim<'a> {
             path: Vec::new(),
             round_trip: Duration::ZERO,
             fate: Fate::Carried,
+            cells: (0, 0),
         });
         // Nothing is lost by chance, so a repeated offer fares as the first did.
         if circuit.path.contains(&host) {
@@ -164,6 +176,7 @@ impl<'a> Victim<'a> {
         circuit.path.push(host);
         circuit.round_trip += ROUND_TRIPS[usize::from(world.hostile[host])];
         let (wait, guard, place) = (circuit.round_trip, circuit.path[0], circuit.path.len() - 1);
+        let middle = circuit.path[place.min(1)];
         let unreachable = Arrival::Heard(id, Command::ExtendFailed);
         if self.flooded.contains(&guard) {
             return self.after(SILENCE, Arrival::LinkLost(guard));
@@ -173,10 +186,18 @@ impl<'a> Victim<'a> {
         if world.hostile[host] && place < 2 {
             self.exposure.guard = true;
             self.exposure.address |= place == 0;
+            self.hostile_middles.extend((place == 1).then_some(host));
             if !world.hostile[guard] && !self.exposure.address && world.uses(Tactic::floods_guards)
             {
                 self.flood(guard);
             }
+        }
+        if place == 2
+            && world.hostile[host]
+            && world.tactic == Some(Tactic::FloodMiddles)
+            && !self.exposure.guard
+        {
+            self.flood(middle);
         }
         let is_steered = world.hostile[guard] && world.uses(Tactic::steers_middles);
         match place {
@@ -200,7 +221,6 @@ impl<'a> Victim<'a> {
             Fate::Carried | Fate::ClosedOnUse | Fate::Deaf => {
                 self.after(wait, Arrival::Extended(id))
             }
-            Fate::Delayed => self.after(wait + DELAY, Arrival::Extended(id)),
             Fate::Closed => self.close(id, wait),
             Fate::Stalled => {}
             Fate::LinkLost => self.after(SILENCE, Arrival::LinkLost(guard)),
@@ -214,24 +234,37 @@ impl<'a> Victim<'a> {
 
     fn fate(&self, id: CircuitId, guard: usize) -> Fate {
         let (world, paths) = (self.world, &self.owner.paths);
-        let has_credit = paths.kills_tolerated(world.population.ids()[guard]) > 0
+        // Two hostile middles can clear the guard, and with both guards hostile there is none to lose to.
+        let has_credit = self.hostile_middles.len() >= 2
+            || paths.has_credit(world.population.ids()[guard])
             || paths.all_guards().all(|it| world.is_hostile(it));
         let fate = |tactic: Tactic| tactic.fate(self.hostility(id), has_credit);
         world.tactic.map_or(Fate::Carried, fate)
     }
 
     fn close(&mut self, id: CircuitId, wait: Duration) {
-        self.circuits.remove(&id);
+        self.circuits
+            .entry(id)
+            .and_modify(|it| it.fate = Fate::Closed);
         self.after(wait, Arrival::Closed(id));
     }
 
     /// Hands a command to a circuit's last relay.
     fn deliver(&mut self, id: CircuitId, command: Command) -> Option<()> {
-        let circuit = self.circuits.get(&id)?;
-        let (wait, guard) = (circuit.round_trip, circuit.path[0]);
+        let circuit = self
+            .circuits
+            .get_mut(&id)
+            .filter(|it| it.fate != Fate::Closed)?;
+        circuit.cells.0 += 1;
+        let (guard, (received, sent)) = (circuit.path[0], circuit.cells);
         let answer = match command {
             _ if self.flooded.contains(&guard) => return None,
             Command::Ping => Command::Pong,
+            Command::Count(asked) => Command::Counted(Counts {
+                asked,
+                received,
+                sent: sent + 1,
+            }),
             Command::Attach(_) => Command::Attached,
             Command::Listen if self.withholds(id, false) => return None,
             Command::Listen => Command::Listening(Default::default()),
@@ -248,13 +281,23 @@ impl<'a> Victim<'a> {
                         && !is_traced
                         && self.world.uses(Tactic::silences_targets));
                 if !self.withholds(id, is_traced) && !is_ignored {
-                    self.after(wait + BEYOND, Arrival::Heard(id, command));
+                    self.after(BEYOND, Arrival::Answered(id, command));
                 }
                 return Some(());
             }
             _ => return None,
         };
-        self.after(wait, Arrival::Heard(id, answer));
+        self.send_back(id, answer)
+    }
+
+    fn send_back(&mut self, id: CircuitId, command: Command) -> Option<()> {
+        let circuit = self
+            .circuits
+            .get_mut(&id)
+            .filter(|it| it.fate != Fate::Closed)?;
+        circuit.cells.1 += 1;
+        let wait = circuit.round_trip;
+        self.after(wait, Arrival::Heard(id, command));
         Some(())
     }
 
@@ -268,7 +311,12 @@ impl<'a> Victim<'a> {
                 self.close(id, wait);
                 true
             }
-            fate => fate == Fate::Deaf,
+            Fate::Deaf => {
+                // A hostile last relay sends nothing, but says that it did, which points at the guard.
+                self.circuits.entry(id).and_modify(|it| it.cells.1 += 1);
+                true
+            }
+            _ => false,
         }
     }
 }

@@ -40,6 +40,7 @@ impl Corruptible for Stack {
             if let (Ok(message), Ok(mut inbox)) = (Message::decode(decrypted), filled.lock()) {
                 inbox.push((from.clone(), message));
             }
+            true
         }));
         inbox
     }

@@ -40,6 +40,21 @@ pub enum Command {
     Detached,
     /// Either, after [`Attach`](Self::Attach): a datagram to or from the service.
     Data(Vec<u8>),
+    /// Owner: this is my cell of that number to you. How many have you had?
+    Count(u32),
+    /// Relay: the answer.
+    Counted(Counts),
+}
+
+/// How many cells have passed between a circuit's owner and its last relay. The numbers wrap round.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Counts {
+    /// The number in the question.
+    pub asked: u32,
+    /// The cells that the relay has had, the question included.
+    pub received: u32,
+    /// Those that it has sent, this one included.
+    pub sent: u32,
 }
 
 impl Command {
@@ -91,6 +106,8 @@ impl Codec for Command {
             Self::NextHop(relay) => writer.u8(14).value(relay),
             Self::Offer(offer) => writer.u8(15).bytes(&offer[..]),
             Self::Answer(answer) => writer.u8(16).bytes(&answer[..]),
+            Self::Count(number) => writer.u8(24).u32(*number),
+            Self::Counted(it) => writer.u8(25).u32(it.asked).u32(it.received).u32(it.sent),
         };
     }
 
@@ -112,6 +129,12 @@ impl Codec for Command {
             14 => Self::NextHop(Contact::read(reader)?),
             15 => Self::Offer(Box::new(reader.array("offer")?)),
             16 => Self::Answer(Box::new(reader.array("answer")?)),
+            24 => Self::Count(reader.u32("cell number")?),
+            25 => Self::Counted(Counts {
+                asked: reader.u32("cell number")?,
+                received: reader.u32("cells received")?,
+                sent: reader.u32("cells sent")?,
+            }),
             _ => return Err(WireError::Invalid { field: "command" }),
         })
     }

@@ -4,7 +4,7 @@ mod command;
 mod descriptor;
 mod in_place;
 
-pub use command::Command;
+pub use command::{Command, Counts};
 pub use descriptor::{Descriptor, Gateway, GatewayList, MAX_AUTHORISED, MAX_GATEWAYS, SealedKey};
 use in_place::{BACKWARD, FORWARD};
 pub use in_place::{CellMut, EncodedCell};

@@ -364,6 +364,11 @@ impl Onion {
         self.owner.paths.take_stuck()
     }
 
+    /// Whether relays on our paths have lately been found dead.
+    pub fn sees_deaths(&self, now: Time) -> bool {
+        self.owner.paths.sees_deaths(now)
+    }
+
     /// The guard of each circuit of ours.
     pub fn first_hops(&self) -> impl Iterator<Item = Id> {
         self.owner.first_hops()

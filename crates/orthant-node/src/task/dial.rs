@@ -26,7 +26,8 @@ const LEAST_PAUSE: Duration = Duration::from_millis(25);
 const REFETCH_EVERY: Duration = Duration::from_millis(300);
 /// A target seems offline once this many channels have failed,
 const OFFLINE_CHANNELS: u32 = 3;
-/// and none has worked for this long after the first failure,
+/// and none has worked for this long after the first failure (thrice that while relays are dying, since
+/// a live host then has gateways to replace),
 const OFFLINE_AFTER: Duration = Duration::from_millis(6500);
 /// nor for this many round trips of our circuits, so that a slow path is no evidence.
 const OFFLINE_ROUND_TRIPS: u32 = 12;
@@ -319,7 +320,9 @@ impl Search {
         if failures > 0 {
             self.first_failure.get_or_insert(cx.env.now);
         }
-        let patience = OFFLINE_AFTER.max(self.round_trip * OFFLINE_ROUND_TRIPS);
+        let least =
+            OFFLINE_AFTER * (1 + 2 * u32::from(cx.core.stack.onion.sees_deaths(cx.env.now)));
+        let patience = least.max(self.round_trip * OFFLINE_ROUND_TRIPS);
         if failures < OFFLINE_CHANNELS || !cx.is_past(self.first_failure? + patience) {
             return self
                 .fetch_failure

@@ -18,7 +18,9 @@ pub(super) const TRIES: u8 = 3;
 const WITNESSES: usize = 2;
 /// Redraws that an errand may make at once; fewer if every guard is suspect.
 const REDRAWS: [u8; 2] = [4, 2];
-/// An errand earns one more in this time.
+/// It may make this many more because a last relay says that the target is at fault, which may be a lie.
+const SECOND_OPINIONS: u8 = 2;
+/// An errand earns one more of each in this time.
 const EARN_REDRAW: Duration = Duration::from_secs(60);
 /// Builds follow failures at once until there have been this many, and then ever more slowly.
 const PROMPT_BUILDS: u32 = 16;
@@ -58,6 +60,7 @@ pub(super) struct Record {
     pub(super) last: Option<Contact>,
     /// The guard of the latest circuit to it.
     pub(super) guard: Option<Id>,
+    /// Tries that any relay of the circuit could have spoilt.
     pub(super) tries: u8,
     /// The middles of the latest failures.
     pub(super) tried: Vec<Id>,
@@ -88,6 +91,7 @@ pub(super) struct End {
     /// The last relay that was given up on, and perhaps its guard.
     pub(super) left: Vec<Id>,
     redraws: u8,
+    second_opinions: u8,
     /// Since when it has been earning the next. Time as a spare does not count.
     earning_since: Time,
     spare_since: Time,
@@ -109,6 +113,7 @@ impl End {
             record: Record::default(),
             left: Vec::new(),
             redraws: 0,
+            second_opinions: 0,
             earning_since: now,
             spare_since: now,
             failures: 0,
@@ -140,19 +145,26 @@ impl End {
         self.build_at = now + pause.min(LONGEST_PAUSE);
     }
 
-    /// Uses up a redraw, if one is left.
+    /// Uses up a redraw, if one is due and one is left. One that several middles call for is free.
     pub(super) fn take_redraw(&mut self, now: Time, suspects_all_guards: bool) -> bool {
-        if self.role != Role::Spare {
-            while self.redraws > 0 && now.since(self.earning_since) >= EARN_REDRAW {
-                self.redraws -= 1;
-                self.earning_since += EARN_REDRAW;
-            }
+        while self.role != Role::Spare && now.since(self.earning_since) >= EARN_REDRAW {
+            self.redraws = self.redraws.saturating_sub(1);
+            self.second_opinions = self.second_opinions.saturating_sub(1);
+            self.earning_since += EARN_REDRAW;
         }
-        if self.redraws == 0 {
+        if self.redraws + self.second_opinions == 0 {
             self.earning_since = now;
         }
-        let may = self.redraws < REDRAWS[usize::from(suspects_all_guards)];
-        self.redraws += u8::from(may);
+        let (used, most) = match &self.record {
+            record if record.is_dead() => return true,
+            record if record.tries >= TRIES => {
+                (&mut self.redraws, REDRAWS[usize::from(suspects_all_guards)])
+            }
+            record if record.beyond >= TRIES => (&mut self.second_opinions, SECOND_OPINIONS),
+            _ => return false,
+        };
+        let may = *used < most;
+        *used += u8::from(may);
         may
     }
 }
@@ -160,17 +172,19 @@ impl End {
 impl Record {
     /// Counts `tries` failures of a circuit through `middle`.
     pub(super) fn failed(&mut self, middle: Option<Id>, cause: Cause, tries: u8) {
-        self.tries = self.tries.saturating_add(tries);
+        let count = if cause == Cause::Beyond {
+            &mut self.beyond
+        } else {
+            &mut self.tries
+        };
+        *count = count.saturating_add(tries);
         match cause {
             Cause::Unexplained | Cause::Reported => self.verdict = Some(Verdict::Undelivered),
             Cause::NoMiddle if self.verdict != Some(Verdict::Undelivered) => {
                 self.verdict = Some(Verdict::NoMiddle)
             }
             // The guard did its part. Without the credit, a service that never answers could wear it out.
-            Cause::Beyond => {
-                self.beyond = self.beyond.saturating_add(tries);
-                self.verdict = Some(Verdict::Delivered);
-            }
+            Cause::Beyond => self.verdict = Some(Verdict::Delivered),
             Cause::NoMiddle | Cause::Useless => {}
         }
         let Some(middle) = middle.filter(|_| cause != Cause::Beyond) else {
@@ -186,7 +200,7 @@ impl Record {
 
     /// Notes that the target answered.
     pub(super) fn delivered(&mut self) {
-        self.tries = self.tries.saturating_sub(std::mem::take(&mut self.beyond));
+        self.beyond = 0;
         self.verdict = Some(Verdict::Delivered);
         self.witnesses.clear();
     }
@@ -200,7 +214,7 @@ impl Record {
 
     /// Whether a relay of the circuit could have caused any of the failures.
     pub(super) fn doubts_circuit(&self) -> bool {
-        self.tries > self.beyond
+        self.tries > 0
     }
 
     pub(super) fn is_dead(&self) -> bool {

@@ -187,8 +187,8 @@ impl Owner {
             let is_unfit =
                 relays.get(&last.id()).is_none() || gateway.is_some_and(|it| !leads_to(last, it));
             if is_unfit
-                || (end.record.tries >= TRIES
-                    && (is_unlimited || end.take_redraw(env.now, suspects_all)))
+                || (is_unlimited && end.record.tries >= TRIES)
+                || end.take_redraw(env.now, suspects_all)
             {
                 self.redraw(env.now, id);
             }

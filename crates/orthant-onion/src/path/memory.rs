@@ -159,6 +159,13 @@ impl Paths {
         }
     }
 
+    /// Whether relays on our paths have been found dead in the last minute, or are still.
+    pub(crate) fn sees_deaths(&self, now: Time) -> bool {
+        let mut members = self.sets.iter().flat_map(|it| &it.members);
+        self.avoided_until.values().any(|until| *until > now)
+            || members.any(|it| !it.is_answering())
+    }
+
     /// Whether no guard that has served us is trusted.
     pub(crate) fn suspects_all_guards(&self) -> bool {
         let guards = &self.sets[Kind::Guards as usize].members;

@@ -181,12 +181,12 @@ impl PinnedSet {
             })
             .map(|(index, it)| (index, it.retry_at <= env.now));
         let index = match best {
-            Some((index, true)) => index,
+            Some((index, true)) if !self.lacks_witness(env.now, index, place) => index,
             _ if (may_add || none_suits) && self.grow(env, relays, &is_suited) => {
                 self.members.len() - 1
             }
             _ => {
-                self.is_stuck = true;
+                self.is_stuck |= best.is_none_or(|(_, is_ready)| !is_ready);
                 best?.0
             }
         };
@@ -196,6 +196,14 @@ impl PinnedSet {
             member.back_off(env.now);
         }
         Some(member.contact.clone())
+    }
+
+    /// Whether the member at `index` is a client's only middle that answers, and has been tried. It takes
+    /// two to show that a last relay is dead.
+    fn lacks_witness(&self, now: Time, index: usize, place: &Place<'_>) -> bool {
+        self.kind == Kind::Middles
+            && place.rather_not.contains(&self.members[index].contact.id())
+            && self.members.iter().filter(|it| it.retry_at <= now).count() == 1
     }
 
     fn standing(&self) -> impl Iterator<Item = (usize, &Member)> {

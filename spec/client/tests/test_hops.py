@@ -31,4 +31,6 @@ def test_messages_and_commands() -> None:
         "NextHop": f"0e{VECTORS['contact']}",
         "Offer": f"0f{offer}",
         "Answer": f"10{answer}",
+        "Count": f"18{7:08x}",
+        "Counted": f"19{7:08x}{6:08x}{300:08x}",
     }

@@ -7,7 +7,7 @@ use data_encoding::HEXLOWER;
 use orthant_crypto::{Identity, KemSecret, NetworkParams, Secret};
 use orthant_routing::Env;
 use orthant_wire::Codec;
-use orthant_wire::circuit::{CircuitMessage, Command, HopAnswer, HopNumber};
+use orthant_wire::circuit::{CircuitMessage, Command, Counts, HopAnswer, HopNumber};
 use serde_json::{Value, json};
 
 use super::vectors::{ID, encoded, hex, message};
@@ -55,6 +55,8 @@ fn vectors(recorded: Option<&Value>) -> Value {
             "NextHop": encoded(Command::NextHop(contact)),
             "Offer": encoded(Command::Offer(offer)),
             "Answer": encoded(Command::Answer(answer)),
+            "Count": encoded(Command::Count(7)),
+            "Counted": encoded(Command::Counted(Counts { asked: 7, received: 6, sent: 300 })),
         },
     })
 }

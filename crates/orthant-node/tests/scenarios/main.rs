@@ -15,4 +15,5 @@ mod outages;
 mod pressure;
 mod privacy;
 mod refreshes;
+mod ruins;
 mod services;

@@ -156,7 +156,11 @@ impl End {
             self.earning_since = now;
         }
         let (used, most) = match &self.record {
-            record if record.is_dead() => return true,
+            record if record.is_dead() => {
+                // It slows later builds as one failure would, and not as three.
+                self.failures = self.failures.saturating_sub(u32::from(TRIES) - 1);
+                return true;
+            }
             record if record.tries >= TRIES => {
                 (&mut self.redraws, REDRAWS[usize::from(suspects_all_guards)])
             }

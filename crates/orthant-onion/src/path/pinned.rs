@@ -160,6 +160,11 @@ impl PinnedSet {
             .standing()
             .nth(usual - 1)
             .map_or(usize::MAX, |(index, _)| index);
+        // It takes two middles to show that a last relay is dead.
+        let is_up = |(index, it): &(usize, &Member)| {
+            it.is_answering() && (*index <= last_usual || it.has_served)
+        };
+        let lacks_witness = self.kind == Kind::Middles && self.standing().filter(is_up).count() < 2;
         let turn = match self.kind {
             Kind::ThirdHops => env.rng.random_range(0..usual),
             _ => 0,
@@ -175,13 +180,20 @@ impl PinnedSet {
             .min_by_key(|&(index, it)| {
                 let is_unwanted = place.rather_not.contains(&it.contact.id());
                 let ready_at = it.retry_at.max(env.now);
+                let is_extra = index > last_usual;
+                let is_untouched = is_extra && !it.has_served && !lacks_witness;
                 // A middle that was never timed comes first, so that each is timed once.
-                let merit = (is_unwanted, it.is_suspect(), it.round_trip);
-                (ready_at, index > last_usual, merit, index < turn)
+                let merit = (it.is_suspect(), it.round_trip, index < turn);
+                (ready_at, is_untouched, is_unwanted, is_extra, merit)
             })
             .map(|(index, it)| (index, it.retry_at <= env.now));
         let index = match best {
-            Some((index, true)) if !self.lacks_witness(env.now, index, place) => index,
+            Some((index, true))
+                if !(lacks_witness
+                    && place.rather_not.contains(&self.members[index].contact.id())) =>
+            {
+                index
+            }
             _ if (may_add || none_suits) && self.grow(env, relays, &is_suited) => {
                 self.members.len() - 1
             }
@@ -196,14 +208,6 @@ impl PinnedSet {
             member.back_off(env.now);
         }
         Some(member.contact.clone())
-    }
-
-    /// Whether the member at `index` is a client's only middle that answers, and has been tried. It takes
-    /// two to show that a last relay is dead.
-    fn lacks_witness(&self, now: Time, index: usize, place: &Place<'_>) -> bool {
-        self.kind == Kind::Middles
-            && place.rather_not.contains(&self.members[index].contact.id())
-            && self.members.iter().filter(|it| it.retry_at <= now).count() == 1
     }
 
     fn standing(&self) -> impl Iterator<Item = (usize, &Member)> {

@@ -17,6 +17,8 @@ const HOUR: Duration = Duration::from_secs(3600);
 pub(super) const MONTH: usize = 30 * 24;
 /// After an idle hour, a node has this long to mend its spare circuits before its request.
 const SETTLE: Duration = Duration::from_secs(10);
+/// A host that lacks gateways keeps trying, and a guard that steers it has this long.
+const HOSTING: Duration = Duration::from_secs(600);
 /// A hostile service is visited this often in its day.
 const VISITS: u32 = 96;
 /// How many more victims the figures need that look at a single call.
@@ -95,7 +97,7 @@ pub(super) fn measure(world: &World<'_>, config: OnionConfig, count: usize, row:
 
 /// Whether a new client's guard is hostile, and so is a relay that learns which service it visits.
 pub(super) fn first_visit(world: &World<'_>, config: OnionConfig, number: usize) -> bool {
-    let mut gateways = Victim::new(world, config, "visited host", number).find_gateways();
+    let mut gateways = Victim::new(world, config, "visited host", number).find_gateways(HOSTING);
     let mut client = client(world, config, number);
     let target = |is_hostile| match is_hostile {
         true => Target::Hostile,

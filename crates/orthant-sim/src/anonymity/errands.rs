@@ -9,9 +9,7 @@ use orthant_wire::{Contact, Peer, TunnelId};
 use super::victim::{Target, Victim};
 
 /// A call's default timeout.
-const TIMEOUT: Duration = Duration::from_secs(30);
-/// A host that lacks gateways keeps trying, and a guard that steers it has this long.
-const HOSTING: Duration = Duration::from_secs(600);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(30);
 /// The most channels that a session lets race.
 const RIVALS: usize = 3;
 
@@ -101,8 +99,8 @@ impl Victim<'_> {
     }
 
     /// Has a new service get its gateways, and closes their circuits again.
-    pub(super) fn find_gateways(&mut self) -> Vec<Contact> {
-        let (end, mut host) = (self.env.now + HOSTING, Host::new(self.env.now, HostId(1)));
+    pub(super) fn find_gateways(&mut self, within: Duration) -> Vec<Contact> {
+        let (end, mut host) = (self.env.now + within, Host::new(self.env.now, HostId(1)));
         loop {
             host.maintain(&mut self.env, &mut self.out, &mut self.owner);
             if host.gateways(&self.owner).len() == GATEWAYS || self.next_event(end).is_none() {

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use orthant_onion::{OnionConfig, Purpose};
 
+use super::errands::TIMEOUT;
 use super::relays::World;
 use super::sample;
 use super::victim::{Exposure, Target, Victim};
@@ -33,8 +34,9 @@ pub(super) fn exposures(
                 if host.exposure.address {
                     break;
                 }
-                host.find_gateways();
-                for _ in 0..PERIODS {
+                // A host with no gateway has nothing to publish.
+                let has_gateway = !host.find_gateways(TIMEOUT).is_empty();
+                for _ in 0..PERIODS * usize::from(has_gateway) {
                     host.call(Purpose::Publish, Target::Honest);
                 }
                 host.idle(24 * HOUR / rounds);

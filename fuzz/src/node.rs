@@ -19,7 +19,7 @@ use orthant_overlay::{OverlayEvent, Privacy, SendSpec};
 use orthant_routing::{Env, Profile};
 use orthant_store::{Author, DESCRIPTOR_LIFETIME, Operation, Reach, Routing};
 use orthant_wire::circuit::{self, MAX_GATEWAYS};
-use orthant_wire::session::{MAX_CONTENT, Welcome};
+use orthant_wire::session::{Kind, MAX_CONTENT, Welcome, hello_in};
 use orthant_wire::store::Query;
 use orthant_wire::{Codec, MAX_PAYLOAD, MAX_TUNNELLED};
 
@@ -218,24 +218,22 @@ impl<'a> Script<'a> {
         };
         self.descriptors_made += 1;
         let (sequence, [pooled, replica]) = (self.descriptors_made as u64, &*HOSTILE_AUTHORS);
-        let (entry, reach) = if draw.rarely() {
+        let mut puts = Vec::new();
+        if kind == 5 {
             let entry = replica.write(&mut net.env, &value, &[], sequence, DESCRIPTOR_LIFETIME);
-            (entry.unwrap(), Reach::Nearest)
+            puts.push((entry.unwrap(), Reach::Nearest));
         } else {
             let entry = pooled.descriptor(&mut net.env, &descriptor::pad(&value), sequence);
-            (entry, Reach::Pool(draw.contact()))
-        };
-        let expected = None;
-        let put = Operation::Put { entry, expected };
-        let routing = Routing {
-            privacy: Privacy::Open,
-            via: None,
-        };
-        net.call(CLIENT, |stack, env| {
-            stack
-                .store
-                .start_with(env, &mut stack.overlay, put, routing, reach)
-        });
+            let pools = net.stacks[CLIENT].overlay.view().iter().cloned();
+            puts.extend(pools.map(|relay| (entry.clone(), Reach::Pool(relay))));
+        }
+        for (entry, reach) in puts {
+            let (privacy, via, expected) = (Privacy::Open, None, None);
+            let (put, routing) = (Operation::Put { entry, expected }, Routing { privacy, via });
+            net.call(CLIENT, |stack, env| {
+                (stack.store).start_with(env, &mut stack.overlay, put, routing, reach)
+            });
+        }
     }
 
     /// Lets the relays and the service that are called answer under their own keys, with anything.
@@ -251,7 +249,8 @@ impl<'a> Script<'a> {
                 }
                 _ => continue,
             };
-            let read = || Ring::read(&mut net.env.rng, &key.exchange_secret(), &hello);
+            let hello = hello_in(&hello).map_or(&hello[..], |(hello, _)| hello);
+            let read = || Ring::read(&mut net.env.rng, &key.exchange_secret(), hello);
             let Some(ring) = draw.flag().then(read).flatten() else {
                 continue;
             };
@@ -263,7 +262,11 @@ impl<'a> Script<'a> {
                 continue;
             };
             let content = envelope.sealer.seal(&draw.bytes(MAX_CONTENT));
-            for datagram in [datagram].into_iter().chain(content) {
+            let price = || Kind::Price.datagram(&draw.price().encode());
+            let first = matches!(welcome, Welcome::Unknown)
+                .then(price)
+                .filter(|_| draw.flag());
+            for datagram in [first.unwrap_or(datagram)].into_iter().chain(content) {
                 net.call(node, |stack, env| stack.send(env, channel, datagram));
             }
             net.reached.insert(goal);
@@ -279,6 +282,13 @@ impl<'a> Script<'a> {
                     let taken = self.draw.flag();
                     net.call(self.subject, |stack, env| {
                         stack.overlay.settle(env, message.receipt, taken)
+                    });
+                    None
+                }
+                NodeEvent::Work => {
+                    net.call_whole(self.subject, |node, env| {
+                        let solution = node.next_job(env).and_then(|job| job.run(256));
+                        solution.map(|it| node.solved(env, it))
                     });
                     None
                 }

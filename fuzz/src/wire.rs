@@ -92,7 +92,7 @@ const PARSERS: [Parser; 20] = [
         draw.request().encode()
     }),
     ("reply", accepts::<Reply>, |draw| draw.reply().encode()),
-    ("session", accepts::<session::Header>, |draw| {
+    ("session", session_datagram, |draw| {
         draw.session_header().encode()
     }),
     ("hello", accepts::<session::Hello>, |draw| {
@@ -176,6 +176,11 @@ fn message(bytes: &[u8]) -> bool {
         assert!(bytes.len() <= MAX_SMALL_MESSAGE);
     }
     true
+}
+
+fn session_datagram(bytes: &[u8]) -> bool {
+    assert!(session::hello_in(bytes).is_none_or(|(hello, _)| bytes.ends_with(hello)));
+    accepts::<session::Header>(bytes)
 }
 
 fn transport(bytes: &[u8]) -> bool {

@@ -12,6 +12,8 @@ use crate::{Identity, PublicKey, Secret, hash};
 
 /// The hardest puzzle that a network may set: some 17 million keys to try.
 pub const MAX_PUZZLE_BITS: u8 = 24;
+/// The least that a whole step of a [`Toll`](crate::Toll) costs, in attempts.
+const WORK_UNIT: u64 = 1 << 25;
 const CONTACT_CONTEXT: &str = "orthant v1 contact";
 const PROFILE_CONTEXT: &str = "orthant v2 profile";
 
@@ -31,6 +33,7 @@ struct Params {
     private: bool,
     psk: Option<Secret>,
     min_protocol: u8,
+    work_unit: u64,
     fingerprint: u64,
 }
 
@@ -49,6 +52,7 @@ impl NetworkParams {
             private,
             psk,
             min_protocol: 1,
+            work_unit: WORK_UNIT,
             fingerprint,
         }))
     }
@@ -60,6 +64,19 @@ impl NetworkParams {
             min_protocol,
             ..*self.0
         }))
+    }
+
+    /// The same network with every price scaled. For simulations, whose cores are slow in proportion.
+    pub fn with_work_unit(&self, work_unit: u64) -> Self {
+        Self(Arc::new(Params {
+            psk: self.psk().map(|psk| Secret::new(*psk.expose())),
+            work_unit,
+            ..*self.0
+        }))
+    }
+
+    pub(crate) fn work_unit(&self) -> u64 {
+        self.0.work_unit
     }
 
     /// The floor: the oldest protocol that a node speaks here, whatever a peer says or withholds.

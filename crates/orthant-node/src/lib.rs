@@ -25,7 +25,7 @@ pub use channel::{Channel, ChannelError};
 pub use command::{Answer, Change, Command, Draft, Options, RouteKind, Target};
 pub use error::{Error, ErrorKind, Result};
 pub use health::HealthChange;
-pub use node::{Node, NodeConfig, NodeEvent, Wake};
+pub use node::{Job, Node, NodeConfig, NodeEvent, Solution, Wake};
 pub use saved::{MAX_SAVED_PEERS, Saved};
 pub use session::{ListenerId, MAX_STREAMS, Reset, StreamId, envelope};
 pub use stack::{Event, Outgoing, Stack, StackConfig};

@@ -10,7 +10,7 @@ use orthant_overlay::{
 };
 use orthant_routing::{Env, Profile, Time};
 use orthant_store::{Store, StoreConfig, StoreEvent};
-use orthant_wire::circuit::EncodedCell;
+use orthant_wire::circuit::{CircuitMessage, EncodedCell};
 use orthant_wire::{ClientId, Codec, Contact, Message, Peer, TunnelId};
 
 use crate::Channel;
@@ -64,6 +64,8 @@ pub enum Event {
     GatewaysChanged(HostId),
     /// The guards should be saved.
     GuardsChanged,
+    /// A relay or a holder asks for work.
+    Priced,
     /// A storage operation ended.
     Store(StoreEvent),
     /// What the overlay reports that is for no other layer.
@@ -126,6 +128,10 @@ impl Stack {
     /// Takes a message from a neighbour.
     pub fn handle_message(&mut self, env: &mut Env, from: &Peer, message: Message) {
         if !self.limits.admit(env, from, MessageClass::of(&message)) {
+            // A flood through an honest neighbour uses up its limit. Paid offers are not counted there.
+            if let Message::Circuit(CircuitMessage::Offer(id, ..)) = message {
+                self.onion.quote(env, from, id);
+            }
             return;
         }
         match message {
@@ -247,6 +253,7 @@ impl Stack {
         }
         self.events
             .extend(std::iter::from_fn(|| self.store.poll_event()).map(Event::Store));
+        (self.events).extend(self.store.take_priced().then_some(Event::Priced));
     }
 
     pub(crate) fn collect_messages(&mut self, env: &mut Env) {
@@ -294,6 +301,7 @@ impl Stack {
                 Event::Trouble(errand)
             }
             OnionEvent::GatewaysChanged(host) => Event::GatewaysChanged(host),
+            OnionEvent::Priced => Event::Priced,
             OnionEvent::GuardsChanged => {
                 self.overlay.set_guards(self.onion.all_guards());
                 Event::GuardsChanged

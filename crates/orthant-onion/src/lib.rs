@@ -24,10 +24,10 @@ mod tests;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use orthant_crypto::{Identity, NetworkParams};
+use orthant_crypto::{Identity, NetworkParams, Puzzle};
 use orthant_routing::{Env, Id, Random, Time};
 use orthant_wire::circuit::{CircuitId, CircuitMessage, Command, EncodedCell, Gateway, MAX_HOPS};
-use orthant_wire::{Contact, Peer, RelayProfile, TunnelId, WireError};
+use orthant_wire::{Contact, Peer, Proof, RelayProfile, TunnelId, WireError};
 
 pub use crate::hop::HopOffer;
 pub use crate::host::{GATEWAYS, Host, HostId};
@@ -245,6 +245,23 @@ impl Onion {
             (Some(_), None) => self.out.dropped += 1,
             (None, _) => self.seal(env),
         }
+    }
+
+    /// Asks for work in answer to an offer that was over a neighbour's limit.
+    pub fn quote(&mut self, env: &mut Env, from: &Peer, id: CircuitId) {
+        if let Some(relay) = &mut self.relay {
+            relay.quote(env, &mut self.out, from, id);
+        }
+    }
+
+    /// The work that relays ask for, for the circuits that we are building.
+    pub fn puzzles(&self) -> impl Iterator<Item = Puzzle> {
+        self.sealer.puzzles()
+    }
+
+    /// Pays for the hop that still waits for `puzzle`, if any does.
+    pub fn solved(&mut self, env: &mut Env, puzzle: Puzzle, proof: Proof) {
+        self.sealer.solved(env, &mut self.out, puzzle, proof);
     }
 
     /// Takes a cell where it lies. If a neighbour is returned, the caller sends it the changed bytes.

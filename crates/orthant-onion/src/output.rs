@@ -47,6 +47,8 @@ pub enum OnionEvent {
     Visited(Visitor, Vec<u8>),
     /// A service's gateways changed, so its descriptor is out of date.
     GatewaysChanged(HostId),
+    /// A relay asks for work before it becomes a hop of ours.
+    Priced,
     /// The guards or pinned hops changed, and should be saved.
     GuardsChanged,
 }
@@ -70,6 +72,8 @@ impl Output {
         let queue = match &message {
             Offer(id, ..)
             | Answer(id, _)
+            | Price(id, _)
+            | PaidOffer(id, ..)
             | Create(id, _)
             | Created(id, _)
             | Forward(id, _)

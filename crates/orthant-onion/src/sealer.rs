@@ -1,8 +1,10 @@
 //! The ciphers of our own circuits. It turns an [`Owner`]'s orders into messages, and cells into commands.
 
+mod payment;
+
 use std::collections::BTreeMap;
 
-use orthant_crypto::{KemSecret, NetworkParams};
+use orthant_crypto::{KemSecret, NetworkParams, Puzzle};
 use orthant_routing::Env;
 use orthant_wire::circuit::{CircuitId, CircuitMessage, Command, HopNumber};
 use orthant_wire::{Contact, Peer};
@@ -14,7 +16,8 @@ use crate::output::Output;
 use crate::owner::{Order, Owner};
 
 enum Offer {
-    Hybrid(Box<HopOffer>),
+    /// With the work that the relay asks for, if it is under load.
+    Hybrid(Box<HopOffer>, Option<Puzzle>),
     Classical(ClassicalOffer),
 }
 
@@ -76,8 +79,10 @@ impl Sealer {
         from: &Peer,
         message: CircuitMessage,
     ) -> Option<CircuitMessage> {
-        use CircuitMessage::{Answer, Backward, Closed, Created};
-        let (Answer(id, _) | Created(id, _) | Backward(id, _) | Closed(id)) = message else {
+        use CircuitMessage::{Answer, Backward, Closed, Created, Price};
+        let (Answer(id, _) | Created(id, _) | Price(id, _) | Backward(id, _) | Closed(id)) =
+            message
+        else {
             return Some(message);
         };
         let keys = self.circuits.get_mut(&id);
@@ -87,6 +92,8 @@ impl Sealer {
         let command = match message {
             Answer(_, answer) => Some(Command::Answer(answer)),
             Created(_, answer) => Some(Command::Extended(answer)),
+            Price(_, price) if keys.layers.is_empty() => Some(Command::Price(price)),
+            Price(..) => None,
             Backward(_, mut cell) => open_backward(&mut keys.layers, &mut cell)
                 .ok()
                 .filter(|origin| origin + 1 == keys.layers.len())
@@ -102,6 +109,10 @@ impl Sealer {
                 if keys.add_hop(env, &answer).is_some() {
                     owner.extended(env, out, id);
                 }
+            }
+            Some(Command::Price(price)) => {
+                keys.priced(out, &price);
+                owner.heard(env, out, id, Command::Price(price));
             }
             Some(command) => owner.heard(env, out, id, command),
             None => out.dropped += 1,
@@ -139,15 +150,15 @@ impl Sealer {
             }
             none => {
                 let offer = HopOffer::new(rng, network, &relay, KemSecret::generate()).ok()?;
-                none.insert(Offer::Hybrid(offer.into()))
+                none.insert(Offer::Hybrid(offer.into(), None))
             }
         };
         match (offer, keys.layers.is_empty()) {
-            (Offer::Hybrid(offer), true) => {
+            (Offer::Hybrid(offer, _), true) => {
                 let offer = CircuitMessage::Offer(id, HopNumber::FIRST, offer.bytes());
                 out.send(&keys.guard, offer)
             }
-            (Offer::Hybrid(offer), false) => {
+            (Offer::Hybrid(offer, _), false) => {
                 let offer = Command::Offer(offer.bytes());
                 keys.send(env, out, id, &Command::NextHop(relay))?;
                 keys.send(env, out, id, &offer)?
@@ -168,12 +179,12 @@ impl Keys {
     /// Takes the next hop's answer, unless it is a repeat of an earlier one or a forgery.
     fn add_hop(&mut self, env: &mut Env, answer: &Command) -> Option<()> {
         let answered = self.offer.take_if(|offer| match (offer, answer) {
-            (Offer::Hybrid(offer), Command::Answer(answer)) => offer.read(answer),
+            (Offer::Hybrid(offer, _), Command::Answer(answer)) => offer.read(answer),
             (Offer::Classical(offer), Command::Extended(answer)) => offer.read(answer),
             _ => false,
         });
         let keys = match answered? {
-            Offer::Hybrid(offer) => offer.finish(),
+            Offer::Hybrid(offer, _) => offer.finish(),
             Offer::Classical(offer) => offer.finish(),
         };
         self.layers.push(Layer::new(&mut env.rng, &keys.ok()?));

@@ -19,7 +19,7 @@ use orthant_testkit::nodes::{self, Handle, Machine, Net, identity, sleep, spawn}
 use orthant_wire::IpPrefix;
 use rand::RngExt;
 
-use crate::ratio;
+use crate::report::{ratio, share_error};
 
 const DAYS: usize = 4000;
 /// The IDs that the censor tries each day, for each relay of the network.
@@ -64,11 +64,8 @@ const PLANS: [&[Misdeed]; 5] = {
 /// The share of days on which a known address cannot be read, and half its 95% interval.
 pub fn censored(nodes: usize, hostile: f64, seed: u64) -> (f64, f64) {
     let days = patterns(nodes, hostile, seed, DAYS, true);
-    let lost = ratio(days_lost(days, seed), DAYS);
-    // Wilson's interval, which is not empty when no day is lost.
-    let (days, z) = (DAYS as f64, 1.96_f64);
-    let spread = (lost * (1.0 - lost) * days + z * z / 4.0).sqrt();
-    (lost, z * spread / (days + z * z))
+    let lost = days_lost(days, seed);
+    (ratio(lost, DAYS), share_error(lost, DAYS))
 }
 
 /// How many days have each pattern. Without `prefixes` it is a private network, where IDs decide.

@@ -1,6 +1,6 @@
 //! A deterministic simulator for Orthant networks.
 //!
-//! [`visits`] runs whole nodes on the test kit. The other scenarios need many more nodes, so they run
+//! [`visits`] and [`flood`] run whole nodes on the test kit. The other scenarios need many more nodes, so they run
 //! the layers between links and sessions on a lighter engine, which passes typed messages and counts
 //! the bytes of link encryption. Each scenario is a module with an `Options` and a `run` that
 //! returns a [`Report`].
@@ -16,6 +16,7 @@ pub mod compare;
 pub mod droppers;
 pub mod eclipse;
 mod engine;
+pub mod flood;
 mod hostile;
 mod links;
 pub mod lookup;

@@ -80,6 +80,12 @@ pub fn ratio(part: usize, whole: usize) -> f64 {
     part as f64 / whole as f64
 }
 
+/// Half the 95% interval of that share. It is Wilson's, which is not empty at 0 or 1.
+pub(crate) fn share_error(part: usize, whole: usize) -> f64 {
+    let (share, whole, z) = (ratio(part, whole), whole as f64, 1.96_f64);
+    z * (share * (1.0 - share) * whole + z * z / 4.0).sqrt() / (whole + z * z)
+}
+
 /// The results of one run.
 #[derive(Clone, Debug)]
 pub struct Report {

@@ -1,5 +1,7 @@
 //! The state machine that joins a node's operations and, in a relay, its holder.
 
+mod payment;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
@@ -44,6 +46,7 @@ pub struct Store {
     deadline: Option<Time>,
     pulls: usize,
     last_id: u64,
+    is_priced: bool,
     events: VecDeque<StoreEvent>,
 }
 
@@ -67,6 +70,7 @@ impl Store {
             deadline: None,
             pulls: 0,
             last_id: 0,
+            is_priced: false,
             events: VecDeque::new(),
         }
     }
@@ -295,6 +299,7 @@ impl Store {
             running.task.close(overlay, &mut self.routes);
             self.deadline.take_if(|_| self.running.is_empty());
         } else {
+            self.is_priced |= running.puzzles().next().is_some();
             running.deadline = running.task.deadline();
             self.deadline = self.deadline.into_iter().chain([running.deadline]).min();
             self.running.insert(id, running);

@@ -17,6 +17,7 @@ pub mod routed;
 pub mod session;
 pub mod store;
 pub mod view;
+mod work;
 
 pub use address::{IpPrefix, is_dialable};
 pub use codec::{Codec, Reader, WireError, Writer};
@@ -24,6 +25,7 @@ pub use contact::{Contact, ContactBody, MAX_ADDRESSES, MAX_CONTACT};
 pub use message::Message;
 pub use peer::{ClientId, Peer, PeerKey, TunnelId};
 pub use profile::{MAX_PROFILE, MAX_PROFILE_FIELDS, ProfileBody, ProfileField, RelayProfile};
+pub use work::{Price, Proof};
 
 /// The newest protocol that this build speaks.
 pub const PROTOCOL_VERSION: u8 = 2;

@@ -1,6 +1,6 @@
 //! The envelope that carries a session from end to end over one channel.
 
-use crate::{Codec, MAX_PAYLOAD, Reader, WireError, Writer};
+use crate::{Codec, MAX_PAYLOAD, Proof, Reader, WireError, Writer};
 
 /// The length of the header that starts each datagram of an envelope.
 pub const HEADER_LEN: usize = 4;
@@ -26,6 +26,10 @@ pub enum Kind {
     Early = 4,
     /// Padded content under the handshake's keys.
     Data = 5,
+    /// A [`Price`](crate::Price), in answer to a hello under load. A gateway may send it too, so it is in the clear.
+    Price = 6,
+    /// A [`Proof`], and then the hello that it pays for.
+    Paid = 7,
 }
 
 /// A kind in the top three bits, and a counter that is zero in handshake messages.
@@ -58,6 +62,8 @@ impl Codec for Header {
             (3, 0) => Kind::Welcome,
             (4, _) => Kind::Early,
             (5, _) => Kind::Data,
+            (6, 0) => Kind::Price,
+            (7, 0) => Kind::Paid,
             _ => {
                 return Err(WireError::Invalid {
                     field: "envelope header",
@@ -65,6 +71,27 @@ impl Codec for Header {
             }
         };
         Ok(Self { kind, counter })
+    }
+}
+
+impl Kind {
+    /// The datagram of this kind that has no counter and holds `content`.
+    pub fn datagram(self, content: &[u8]) -> Vec<u8> {
+        let (kind, counter) = (self, 0);
+        [&Header { kind, counter }.to_bytes()[..], content].concat()
+    }
+}
+
+/// The hello of either kind that a datagram is or holds, and what was paid for it.
+pub fn hello_in(datagram: &[u8]) -> Option<(&[u8], Option<Proof>)> {
+    let mut reader = Reader::new(datagram);
+    match Header::read(&mut reader).ok()?.kind {
+        Kind::Hello | Kind::HelloAnyone => Some((datagram, None)),
+        Kind::Paid => {
+            let proof = Proof::read(&mut reader).ok()?;
+            Some((reader.rest(MAX_PAYLOAD, "hello").ok()?, Some(proof)))
+        }
+        _ => None,
     }
 }
 

@@ -8,7 +8,7 @@ pub use header::{Attribute, Header, Location, MAX_ATTRIBUTE_BYTES, MAX_ATTRIBUTE
 pub use reply::{Answer, Item, MAX_REFERRALS, Page, Refusal, Reply};
 pub use request::{Ask, MAX_KNOWN, Query, Request};
 
-use crate::{Codec, MAX_PAYLOAD, Reader, WireError, Writer};
+use crate::{Codec, MAX_PAYLOAD, Price, Proof, Reader, WireError, Writer};
 
 /// The longest request or reply: a payload less its kind, an X25519 key, a nonce and a tag.
 pub const MAX_EXCHANGE: usize = MAX_PAYLOAD - 1 - 32 - SEALING;
@@ -88,6 +88,10 @@ pub enum Envelope {
     Reply(Reply),
     /// An offer that does not say whose it is.
     Offer(Vec<Summary>),
+    /// What a holder under load asks for room of this many bytes or, with none, for reading requests.
+    Price(u32, Price),
+    /// Pays that price for the operation with this one-time key.
+    Payment([u8; 32], u32, Proof),
 }
 
 impl Codec for Envelope {
@@ -100,6 +104,10 @@ impl Codec for Envelope {
             Self::Request(request) => writer.u8(3).value(request),
             Self::Reply(reply) => writer.u8(4).value(reply),
             Self::Offer(summaries) => writer.u8(5).list(summaries),
+            Self::Price(bytes, price) => writer.u8(6).u32(*bytes).value(price),
+            Self::Payment(ephemeral, bytes, proof) => {
+                writer.u8(7).bytes(ephemeral).u32(*bytes).value(proof)
+            }
         };
     }
 
@@ -117,6 +125,12 @@ impl Codec for Envelope {
             3 => Self::Request(Request::read(reader)?),
             4 => Self::Reply(Reply::read(reader)?),
             5 => Self::Offer(reader.list(MAX_SUMMARIES, "summaries")?),
+            6 => Self::Price(reader.u32("room")?, Price::read(reader)?),
+            7 => Self::Payment(
+                reader.array("ephemeral key")?,
+                reader.u32("room")?,
+                Proof::read(reader)?,
+            ),
             _ => return Err(invalid("envelope kind")),
         })
     }

@@ -4,7 +4,7 @@ use orthant_wire::circuit::{
     Cell, CircuitId, CircuitMessage, Command, Counts, Descriptor, FlowId, Gateway, GatewayList,
     HopNumber, MAX_AUTHORISED, MAX_GATEWAYS, Token,
 };
-use orthant_wire::{MAX_PAYLOAD, MAX_TUNNELLED};
+use orthant_wire::{MAX_PAYLOAD, MAX_TUNNELLED, Price, Proof};
 
 use super::Draw;
 
@@ -14,7 +14,7 @@ impl Draw<'_> {
         use CircuitMessage as C;
         let number = self.number();
         let (id, flow) = (CircuitId(number as u32), FlowId(number));
-        match self.below(11) {
+        match self.below(13) {
             0 => C::Create(id, self.array()),
             1 => C::Created(id, self.array()),
             2 => C::Forward(id, self.cell()),
@@ -25,13 +25,20 @@ impl Draw<'_> {
             7 => C::FromGateway(flow, self.bytes(MAX_PAYLOAD)),
             8 => C::GatewayGone(flow),
             9 => C::Offer(id, self.hop_number(), Box::new(self.array())),
+            11 => C::Price(id, self.price()),
+            12 => C::PaidOffer(
+                id,
+                self.hop_number(),
+                Box::new(self.array()),
+                Proof(self.number()),
+            ),
             _ => C::Answer(id, Box::new(self.array())),
         }
     }
 
     /// The content of a cell.
     pub fn command(&mut self) -> Command {
-        match self.below(18) {
+        match self.below(20) {
             0 => Command::Extend(self.contact(), self.array()),
             1 => Command::Extended(self.array()),
             2 => Command::ExtendFailed,
@@ -53,7 +60,17 @@ impl Draw<'_> {
                 received: self.number() as u32,
                 sent: self.number() as u32,
             }),
+            18 => Command::Price(self.price()),
+            19 => Command::PaidOffer(Box::new(self.array()), Proof(self.number())),
             _ => Command::Answer(Box::new(self.array())),
+        }
+    }
+
+    /// What a node under load asks for.
+    pub fn price(&mut self) -> Price {
+        Price {
+            seed: self.array(),
+            effort: self.number(),
         }
     }
 

@@ -99,7 +99,9 @@ impl Draw<'_> {
     /// The start of a datagram of a session's envelope.
     pub fn session_header(&mut self) -> Header {
         let counter = self.number() as u32 % COUNTER_LIMIT;
-        let (kind, counter) = match self.below(5) {
+        let (kind, counter) = match self.below(7) {
+            5 => (Kind::Price, 0),
+            6 => (Kind::Paid, 0),
             0 => (Kind::Hello, 0),
             1 => (Kind::HelloAnyone, 0),
             2 => (Kind::Welcome, 0),

@@ -1,5 +1,6 @@
 //! Entries, and the exchanges that carry them.
 
+use orthant_wire::Proof;
 use orthant_wire::store::{
     Answer, Ask, Attribute, CHUNK_LEN, Chunk, Envelope, Header, Inline, Item, Location,
     MAX_ATTRIBUTES, MAX_BODY, MAX_EXCHANGE, MAX_KNOWN, MAX_REFERRALS, MAX_SUMMARIES, Page, Query,
@@ -16,7 +17,9 @@ impl Draw<'_> {
 
     /// The payload of a routed message on a storage port. What is sealed is noise.
     pub fn envelope(&mut self) -> Envelope {
-        match self.below(5) {
+        match self.below(7) {
+            5 => Envelope::Price(self.number() as u32, self.price()),
+            6 => Envelope::Payment(self.array(), self.number() as u32, Proof(self.number())),
             0 => Envelope::Request(self.request()),
             1 => Envelope::Reply(self.reply()),
             2 => Envelope::Offer(self.summaries()),

@@ -89,4 +89,6 @@ def test_the_ranking_of_holders() -> None:
 
     assert VECTORS["holders"]["private"] == sorted(range(2, 22), key=of_relay)[:8]
     prefixes = sorted(range(1, 11), key=of_prefix)[:8]
-    assert VECTORS["holders"]["public"] == [min(2 * it, 2 * it + 1, key=of_relay) for it in prefixes]
+    assert VECTORS["holders"]["public"] == [
+        min(2 * it, 2 * it + 1, key=of_relay) for it in prefixes
+    ]

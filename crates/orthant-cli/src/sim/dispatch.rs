@@ -2,7 +2,7 @@
 
 use orthant_sim::{
     Progress, Report, Setup, SimError, anonymity, attacks, churn, compare, droppers, eclipse,
-    lookup, partition, resilience, storage, variant, view, visits,
+    flood, lookup, partition, resilience, storage, variant, view, visits,
 };
 
 use super::scenario::Scenario;
@@ -151,6 +151,18 @@ impl Scenario {
             Self::Attacks { hostile } => {
                 let options = attacks::Options { hostile };
                 attacks::run(setup(attacks::DEFAULT_NODES), &options, progress)
+            }
+            Self::Flood {
+                target,
+                cores,
+                undefended,
+            } => {
+                let options = flood::Options {
+                    target,
+                    cores,
+                    undefended,
+                };
+                flood::run(setup(flood::DEFAULT_NODES), &options, progress)
             }
             Self::Compare {
                 geometry,

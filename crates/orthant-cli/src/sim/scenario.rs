@@ -2,8 +2,8 @@
 
 use clap::Subcommand;
 use orthant_sim::{
-    anonymity, attacks, churn, compare, droppers, eclipse, lookup, partition, resilience, storage,
-    variant, visits,
+    anonymity, attacks, churn, compare, droppers, eclipse, flood, lookup, partition, resilience,
+    storage, variant, visits,
 };
 
 #[derive(Subcommand)]
@@ -175,6 +175,18 @@ pub enum Scenario {
         /// Shares of nodes that are hostile
         #[arg(long, value_name = "SHARES", value_delimiter = ',', default_values_t = attacks::Options::default().hostile)]
         hostile: Vec<f64>,
+    },
+    /// Honest calls that succeed while one flooder attacks, on whole nodes
+    Flood {
+        /// What is flooded: service, store or relay
+        #[arg(long, value_name = "NAMES", value_delimiter = ',', default_values_t = flood::Options::default().target)]
+        target: Vec<flood::Target>,
+        /// The flooder's cores; each honest client has one
+        #[arg(long, value_name = "N", default_value_t = flood::Options::default().cores)]
+        cores: usize,
+        /// Let no one pay, to see what the limits do alone
+        #[arg(long)]
+        undefended: bool,
     },
     /// Other overlays beside HyCube, with the same IDs, latencies, failures and routes
     Compare {

@@ -7,6 +7,7 @@ mod keys;
 mod networks;
 mod profiles;
 mod replay;
+mod tolls;
 
 use orthant_routing::{Env, Random};
 

@@ -3,6 +3,7 @@
 mod calls;
 mod fuzzing;
 mod inspect;
+mod work;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -16,6 +17,7 @@ use orthant_routing::{Env, Time};
 use orthant_store::StoreEvent;
 use orthant_wire::{Contact, MAX_MESSAGE, Message, Peer, Writer};
 
+pub use self::work::{Job, Solution};
 use crate::capacity::Gauge;
 use crate::health::Health;
 use crate::saved::DiskSchedule;
@@ -62,6 +64,8 @@ pub enum NodeEvent {
     Save,
     /// The store has records to write. Report the outcome to [`Node::records_written`].
     WriteRecords,
+    /// Someone asks for work: see [`Node::next_job`].
+    Work,
     /// A one-way message has arrived, or waits to be forwarded.
     Message(OverlayEvent),
 }
@@ -114,7 +118,7 @@ impl Node {
                     .state_capacity(identity, rate.unwrap_or(u32::MAX)),
                 None => gauge = Some((Gauge::new(env.now), identity.clone())),
             }
-            sessions.add_listener(ListenerId::Relay, identity.clone(), None);
+            sessions.add_listener(&links.network, ListenerId::Relay, identity.clone(), None);
         }
         stack.overlay.join(env, bootstrap.clone());
         Self {
@@ -251,6 +255,7 @@ impl Node {
             Event::GuardsChanged => self
                 .events
                 .extend(self.disk.as_ref().map(|_| NodeEvent::Save)),
+            Event::Priced => self.events.push_back(NodeEvent::Work),
             Event::Store(StoreEvent::Done { id, result }) => {
                 tasks.tell(Topic::Operation(id), News::Stored(result))
             }
@@ -278,6 +283,7 @@ impl Node {
                     self.tasks.wake(Topic::Stream(stream))
                 }
                 Notice::Wake(wake) => self.events.push_back(NodeEvent::Wake(wake)),
+                Notice::Priced => self.events.push_back(NodeEvent::Work),
                 Notice::Topic(topic) => self.tasks.wake(topic),
             }
         }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use orthant_wire::session::{Header, Kind};
 
+use super::heard::Digest;
 use super::listener::ListenerId;
 use super::quic::Quic;
 use super::state::{Content, Io, PONG, Sealed};
@@ -18,18 +19,14 @@ const KEEP_UNUSED: Duration = Duration::from_secs(180);
 
 pub(super) struct Offered {
     pub(super) sealed: Sealed,
-    /// The hello and our welcome, for when that was lost; kept until the caller has used the channel.
-    pub(super) greeting: Option<(Vec<u8>, Vec<u8>)>,
-}
-
-impl Offered {
-    fn hello(&self) -> Option<&[u8]> {
-        self.greeting.as_ref().map(|(hello, _)| &hello[..])
-    }
+    /// The hello that offered it, until the caller has used the channel.
+    pub(super) hello: Option<Digest>,
 }
 
 pub(super) struct Answerer {
     pub(super) listener: ListenerId,
+    /// What it holds of its listener's spare window.
+    pub(super) earned_window: u32,
     /// The first is the current one.
     channels: Vec<Offered>,
 }
@@ -38,6 +35,7 @@ impl Answerer {
     pub(super) fn new(listener: ListenerId) -> Self {
         Self {
             listener,
+            earned_window: 0,
             channels: Vec::new(),
         }
     }
@@ -60,11 +58,19 @@ impl Answerer {
     pub(super) fn offer(&mut self, offered: Offered) {
         // A repeated hello replaces its original. Otherwise repeats could push out every other channel.
         let original =
-            (1..self.channels.len()).find(|&at| self.channels[at].hello() == offered.hello());
+            (1..self.channels.len()).find(|&at| self.channels[at].hello == offered.hello);
         if let Some(index) = original.or((self.channels.len() == MAX_CHANNELS).then_some(1)) {
             self.channels.remove(index);
         }
         self.channels.push(offered);
+    }
+
+    /// Sends again what went with a welcome that the caller seems to have missed.
+    pub(super) fn repeat(&mut self, io: &mut Io<'_>, quic: &mut Quic, channel: Channel) {
+        let is_unused = |it: &&mut Offered| it.sealed.channel == channel && it.hello.is_some();
+        if let Some(current) = self.channels.first_mut().filter(is_unused) {
+            current.sealed.take_over(io, quic);
+        }
     }
 
     pub(super) fn send(&mut self, io: &mut Io<'_>, datagram: &[u8]) {
@@ -86,20 +92,9 @@ impl Answerer {
             .iter()
             .position(|offered| offered.sealed.channel == channel)?;
         let offered = &mut self.channels[index];
-        if let Some((_, welcome)) = offered
-            .greeting
-            .as_ref()
-            .filter(|(hello, _)| *hello == datagram)
-        {
-            io.send(channel, welcome.clone());
-            if index == 0 {
-                offered.sealed.take_over(io, quic);
-            }
-            return Some(());
-        }
         let content = offered.sealed.open(header, datagram)?;
         let proves_channel = header.kind == Kind::Data
-            && (offered.greeting.take().is_some() || matches!(content, Content::Ping));
+            && (offered.hello.take().is_some() || matches!(content, Content::Ping));
         if proves_channel && index != 0 {
             offered.sealed.take_over(io, quic);
             self.channels.swap(0, index);
@@ -122,6 +117,7 @@ mod tests {
 
     use super::*;
     use crate::envelope::{Call, Ring};
+    use crate::session::heard::Heard;
 
     #[test]
     fn repeats_of_one_hello_push_out_no_other_channel() {
@@ -137,7 +133,7 @@ mod tests {
         for number in 0..20 {
             let hello = hellos[number.min(2) as usize].clone();
             let ring = Ring::read(rng, &key.exchange_secret(), &hello).unwrap();
-            let (welcome, envelope) = ring
+            let (_, envelope) = ring
                 .answer(&Welcome::Accepted([1; 16], key.public().0))
                 .unwrap();
             answerer.offer(Offered {
@@ -145,7 +141,7 @@ mod tests {
                     channel: channel(number),
                     envelope,
                 },
-                greeting: Some((hello, welcome)),
+                hello: Some(Heard::digest(&hello)),
             });
         }
         let kept: Vec<u64> = (0..20)

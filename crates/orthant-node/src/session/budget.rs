@@ -85,6 +85,11 @@ impl Budget {
         }
     }
 
+    /// Tells the other end that we now buffer `window` bytes.
+    pub(super) fn widen(&mut self, window: u32) {
+        self.unsent.extend(Report::Window(window).encode());
+    }
+
     /// Whether the other end takes reports, and so sends them.
     pub(super) fn is_shared(&self) -> bool {
         self.outgoing.is_some()
@@ -175,7 +180,7 @@ impl Budget {
         match report {
             Report::Window(window) => {
                 unread.window = window.clamp(MIN_WINDOW, MAX_WINDOW).into();
-                unread.step = Some(usual_step(window.into()));
+                unread.step.get_or_insert(usual_step(window.into()));
             }
             Report::Step(step) => self.unreported.step = step.max(1).into(),
             Report::Read(index, bytes) => {

@@ -10,6 +10,7 @@ use orthant_wire::session::{Header, Kind, SessionName, Welcome};
 
 use super::SessionKey;
 use super::envelope::Call;
+use super::payment::Bill;
 use super::quic::Quic;
 use super::state::{Content, Io, PING, Sealed};
 use crate::{Channel, Error, ErrorKind, Result, Target};
@@ -27,9 +28,10 @@ const CHANNEL_LIFE: Duration = Duration::from_secs(600);
 /// A session with no stream is kept this long for the next.
 const KEEP_UNUSED: Duration = Duration::from_secs(60);
 
-struct Calling {
-    channel: Channel,
-    call: Call,
+pub(super) struct Calling {
+    pub(super) channel: Channel,
+    pub(super) call: Call,
+    pub(super) bill: Bill,
     resend_at: Time,
     resends: u32,
 }
@@ -57,7 +59,7 @@ pub(super) struct Caller {
     /// The key that we offer to prove.
     own: Option<Arc<Identity>>,
     current: Option<Sealed>,
-    calls: Vec<Calling>,
+    pub(super) calls: Vec<Calling>,
     answered: bool,
     broken: u32,
     retire_at: Time,
@@ -97,8 +99,9 @@ impl Caller {
     }
 
     pub(super) fn progress(&self) -> Progress {
+        let is_paying = self.calls.iter().any(|it| it.bill.spared_until.is_some());
         Progress {
-            wants_channel: self.is_cut_off() || self.aged,
+            wants_channel: (self.is_cut_off() || self.aged) && !is_paying,
             calling: self.calls.len(),
             broken: self.broken,
             answered: self.answered,
@@ -171,6 +174,7 @@ impl Caller {
         let mut calling = Calling {
             channel,
             call,
+            bill: Bill::default(),
             resend_at: io.env.now,
             resends: 0,
         };
@@ -315,7 +319,12 @@ impl Caller {
         {
             calling.say_hello(io, quic, self.answered);
         }
-        let resend_at = self.calls.iter().map(|calling| calling.resend_at).min();
+        let deadlines = self.calls.iter_mut().map(|calling| {
+            let spared = &mut calling.bill.spared_until;
+            spared.take_if(|until| *until <= now);
+            spared.map_or(calling.resend_at, |until| until.min(calling.resend_at))
+        });
+        let resend_at = deadlines.min();
         let Some(sealed) = &mut self.current else {
             return resend_at;
         };
@@ -344,7 +353,12 @@ impl Calling {
     fn say_hello(&mut self, io: &mut Io<'_>, quic: &Quic, resuming: bool) {
         self.resends += 1;
         self.resend_at = io.env.now + HELLO_RESEND * self.resends;
-        io.send(self.channel, self.call.hello.clone());
+        self.greet(io, quic, self.call.hello.clone(), resuming);
+    }
+
+    /// Sends a hello, paid or not, and what may go with it.
+    pub(super) fn greet(&mut self, io: &mut Io<'_>, quic: &Quic, hello: Vec<u8>, resuming: bool) {
+        io.send(self.channel, hello);
         if !resuming {
             quic.recent
                 .iter()

@@ -23,10 +23,6 @@ pub fn header_of(datagram: &[u8]) -> Option<Header> {
     Header::decode(datagram.get(..HEADER_LEN)?).ok()
 }
 
-fn handshake_datagram(kind: Kind, message: &[u8]) -> Vec<u8> {
-    [&Header { kind, counter: 0 }.to_bytes()[..], message].concat()
-}
-
 /// Encrypts one direction's content.
 pub struct Sealer {
     kind: Kind,
@@ -119,7 +115,7 @@ impl Envelope {
                 .opener
                 .open(header, datagram)
                 .inspect(|_| self.early = None),
-            Kind::Hello | Kind::HelloAnyone | Kind::Welcome => None,
+            _ => None,
         }
     }
 }
@@ -157,7 +153,7 @@ impl Call {
             }
             .encode(),
         );
-        let hello = handshake_datagram(Kind::Hello, &handshake.write(&payload)?);
+        let hello = Kind::Hello.datagram(&handshake.write(&payload)?);
         Ok(Self {
             handshake,
             hello,
@@ -175,7 +171,7 @@ impl Call {
                 ..HandshakeKeys::default()
             },
         );
-        let hello = handshake_datagram(Kind::HelloAnyone, &handshake.write(&[])?);
+        let hello = Kind::HelloAnyone.datagram(&handshake.write(&[])?);
         Ok(Self {
             handshake,
             hello,
@@ -243,7 +239,7 @@ impl Ring {
 
     /// The welcome datagram, and our end of the envelope.
     pub fn answer(mut self, welcome: &Welcome) -> Result<(Vec<u8>, Envelope), Rejected> {
-        let datagram = handshake_datagram(Kind::Welcome, &self.handshake.write(&welcome.encode())?);
+        let datagram = Kind::Welcome.datagram(&self.handshake.write(&welcome.encode())?);
         Ok((
             datagram,
             Envelope::new(&self.handshake.finish()?, self.early_key.as_ref()),

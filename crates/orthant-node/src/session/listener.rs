@@ -4,28 +4,34 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
-use orthant_crypto::{ExchangeSecret, Identity, PublicKey};
+use orthant_crypto::{ExchangeSecret, Identity, NetworkParams, PublicKey, Toll};
 use orthant_onion::HostId;
-use orthant_routing::{Time, TokenBucket};
+use orthant_routing::Time;
 use orthant_wire::session::{Kind, Welcome};
+use orthant_wire::{Codec, Proof};
 use quinn_proto::crypto;
 
 use super::answerer::{Answerer, Offered};
-use super::budget::{MAX_WINDOW, MIN_WINDOW};
+use super::budget::MIN_WINDOW;
 use super::envelope::{Ring, header_of};
+use super::heard::Heard;
 use super::quic::Quic;
 use super::state::{End, Io, Sealed, Session};
+use super::window::SPARE_WINDOW;
 use super::{MAX_STREAMS, Notice, Reset, SessionId, Sessions, StreamId};
 use crate::task::Topic;
-use crate::{Channel, Wake, tls};
+use crate::{Channel, Error, Wake, tls};
 
-/// Hellos that one listener answers a second, and at once.
-const HELLOS: (u64, u64) = (500, 500);
+/// What a hello adds to the backlog of its listener's toll, and what more if a session in use has to go.
+const HELLO_COST: Duration = Duration::from_millis(2);
+const DISPLACEMENT_COST: Duration = Duration::from_millis(48);
+const TOLL_STEP: Duration = Duration::from_secs(1);
+/// A session has this long to open a stream, before it counts as unused.
+const GRACE: Duration = Duration::from_secs(3);
 /// The most sessions that one listener answers at once.
 const MAX_ANSWERED: usize = 2048;
-/// Each new session may buffer this many bytes over the number of its listener's sessions, within bounds.
-const WINDOW_BUDGET: u32 = 256 << 20;
 
 /// Something on this node that answers sessions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -40,7 +46,9 @@ pub(super) struct Listener {
     key: PublicKey,
     exchange: ExchangeSecret,
     tls: Arc<dyn crypto::ServerConfig>,
-    hellos: TokenBucket,
+    toll: Toll,
+    heard: Heard,
+    pub(super) spare_window: u32,
     /// While it takes streams, those that wait to be accepted: at most [`MAX_STREAMS`].
     backlog: Option<VecDeque<StreamId>>,
 }
@@ -55,6 +63,7 @@ impl Sessions {
     /// Starts answering hellos, with a refusal until [`open_backlog`](Self::open_backlog).
     pub(crate) fn add_listener(
         &mut self,
+        network: &NetworkParams,
         id: ListenerId,
         identity: Arc<Identity>,
         clients: Option<Vec<PublicKey>>,
@@ -63,7 +72,9 @@ impl Sessions {
             key: identity.public(),
             exchange: identity.exchange_secret(),
             tls: tls::answerer(identity, clients),
-            hellos: TokenBucket::new(Time::ZERO, HELLOS.0, HELLOS.1),
+            toll: Toll::new(network, TOLL_STEP),
+            heard: Heard::default(),
+            spare_window: SPARE_WINDOW,
             backlog: None,
         };
         self.listeners.insert(id, listener);
@@ -113,31 +124,53 @@ impl Sessions {
         self.listeners.remove(&id);
     }
 
-    /// Answers a hello on a channel that belongs to no session.
-    pub(super) fn ring(&mut self, io: &mut Io<'_>, channel: Channel, hello: Vec<u8>) -> Option<()> {
-        let listener_id = match (channel, header_of(&hello)?.kind) {
+    /// Answers a hello, with a welcome or under load with a price.
+    pub(super) fn ring(
+        &mut self,
+        io: &mut Io<'_>,
+        channel: Channel,
+        hello: &[u8],
+        proof: Option<Proof>,
+    ) -> Option<()> {
+        let listener_id = match (channel, header_of(hello)?.kind) {
             (Channel::Return(_), Kind::Hello | Kind::HelloAnyone) => ListenerId::Relay,
             // A service answers no call to anyone, which would tell a gateway its address.
             (Channel::Visitor(visitor), Kind::Hello) => ListenerId::Service(visitor.host),
             _ => return None,
         };
         let listener = self.listeners.get_mut(&listener_id)?;
-        listener.hellos.take(io.env.now, 1).then_some(())?;
-        let ring = Ring::read(&mut io.env.rng, &listener.exchange, &hello)?;
+        let (now, digest) = (io.env.now, Heard::digest(hello));
+        if listener.heard.contains(&digest) {
+            io.send(channel, listener.heard.welcome(now, digest, channel)?);
+            let session = self.touch(self.user_of(channel)?)?;
+            if let End::Answerer(answerer) = &mut session.end {
+                answerer.repeat(io, &mut session.quic, channel);
+            }
+            return Some(());
+        }
+        let toll = &mut listener.toll;
+        let is_paid = proof.is_some_and(|proof| toll.redeem(now, HELLO_COST, hello, proof));
+        if !is_paid && !toll.take_free(now, HELLO_COST) {
+            return self.quote(io, listener_id, channel);
+        }
+        let ring = Ring::read(&mut io.env.rng, &listener.exchange, hello)?;
         let (name, resume) = (ring.session).unwrap_or_else(|| (io.env.random_bytes(), false));
         let (key, tls) = (listener.key.0, listener.tls.clone());
         let known = self.answered.get(&(listener_id, name)).copied();
         let verdict = match known {
             None if resume => Welcome::Unknown,
             None if !self.takes_streams(listener_id) => Welcome::Refused,
-            None if !self.make_room_to_answer(io, listener_id) => Welcome::Refused,
+            None if !self.make_room_to_answer(io, listener_id, is_paid) => {
+                return self.quote(io, listener_id, channel);
+            }
             _ => Welcome::Accepted(name, key),
         };
         let (welcome, envelope) = ring.answer(&verdict).ok()?;
         io.send(channel, welcome.clone());
+        (self.listeners.get_mut(&listener_id)?.heard).insert(now, digest, channel, welcome);
         matches!(verdict, Welcome::Accepted(..)).then_some(())?;
         let id = known.unwrap_or_else(|| {
-            let quic = Quic::answerer(io.env, tls, self.next_window(listener_id));
+            let quic = Quic::answerer(io.env, tls, MIN_WINDOW);
             let end = End::Answerer(Answerer::new(listener_id));
             let id = self.insert(Session::new(io.env.now, name, end, quic));
             self.answered.insert((listener_id, name), id);
@@ -146,25 +179,46 @@ impl Sessions {
         if let End::Answerer(answerer) = &mut self.touch(id)?.end {
             answerer.offer(Offered {
                 sealed: Sealed { channel, envelope },
-                greeting: Some((hello, welcome)),
+                hello: Some(digest),
             });
         }
         self.index(channel, id);
         Some(())
     }
 
+    /// Names a price, and counts the hello as dropped.
+    fn quote(&mut self, io: &mut Io<'_>, id: ListenerId, channel: Channel) -> Option<()> {
+        let price = self.listeners.get_mut(&id)?.toll.quote(io.env, HELLO_COST);
+        io.send(channel, Kind::Price.datagram(&price.encode()));
+        None
+    }
+
     fn answered_by(&self, id: ListenerId) -> usize {
         self.answered.range((id, [0; 16])..=(id, [255; 16])).count()
     }
 
-    /// What a listener's next session may buffer. Its caller is told.
-    fn next_window(&self, id: ListenerId) -> u32 {
-        (WINDOW_BUDGET / (self.answered_by(id) as u32 + 1)).clamp(MIN_WINDOW, MAX_WINDOW)
-    }
-
-    fn make_room_to_answer(&mut self, io: &mut Io<'_>, id: ListenerId) -> bool {
-        self.answered_by(id) < MAX_ANSWERED
-            || self.close_idlest(io, |session| session.answers_for(id))
+    /// Closes an unused session if the listener is full. Failing that, a caller that has paid displaces
+    /// the one of middle age: the older half is safe from a flood, and the rest go in turn.
+    fn make_room_to_answer(&mut self, io: &mut Io<'_>, id: ListenerId, is_paid: bool) -> bool {
+        let now = io.env.now;
+        let is_unused = |it: &Session| it.answers_for(id) && now.since(it.idle_since) >= GRACE;
+        if self.answered_by(id) < MAX_ANSWERED || self.close_idlest(io, is_unused) {
+            return true;
+        }
+        let mut own =
+            (self.table.iter()).filter(|(_, it)| it.answers_for(id) && it.failure.is_none());
+        if is_paid
+            && let Some((&displaced, _)) = own.nth(MAX_ANSWERED / 2)
+            && let Some(listener) = self.listeners.get_mut(&id)
+        {
+            listener.toll.charge(now, DISPLACEMENT_COST);
+            self.fail(
+                io,
+                displaced,
+                Error::lost("the session was closed under load"),
+            );
+        }
+        is_paid
     }
 
     /// Hands the streams that a caller has opened to their listener.
@@ -186,25 +240,5 @@ impl Sessions {
             }
         }
         Some(())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use orthant_crypto::NetworkParams;
-    use orthant_onion::{Onion, OnionConfig};
-
-    use super::*;
-
-    #[test]
-    fn a_relays_sessions_do_not_show_in_the_window_of_its_service() {
-        let network = NetworkParams::new([1; 32], 0, true, None);
-        let host = Onion::new(Time::ZERO, OnionConfig::default(), network, None).host(Time::ZERO);
-        let mut sessions = Sessions::default();
-        let busy = (0..63).map(|name| ((ListenerId::Relay, [name; 16]), SessionId(0)));
-        sessions.answered.extend(busy);
-        let listeners = [ListenerId::Relay, ListenerId::Service(host)];
-        let windows = listeners.map(|listener| sessions.next_window(listener));
-        assert_eq!(windows, [4 << 20, MAX_WINDOW]);
     }
 }

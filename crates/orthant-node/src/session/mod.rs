@@ -5,18 +5,21 @@ mod budget;
 mod caller;
 mod congestion;
 pub mod envelope;
+mod heard;
 mod listener;
+mod payment;
 mod quic;
 mod state;
 mod streams;
 mod usage;
+mod window;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use orthant_crypto::PublicKey;
 use orthant_routing::Time;
-use orthant_wire::session::SessionName;
+use orthant_wire::session::{Kind, SessionName, hello_in};
 
 use self::caller::Caller;
 pub(crate) use self::caller::Progress;
@@ -61,6 +64,8 @@ impl SessionKey {
 pub(crate) enum Notice {
     Wake(Wake),
     Topic(Topic),
+    /// An answerer or a gateway asks for work.
+    Priced,
 }
 
 /// Every session of a node. The hash maps are never walked where their order could show.
@@ -122,9 +127,14 @@ impl Sessions {
 
     pub(crate) fn handle_datagram(&mut self, io: &mut Io<'_>, channel: Channel, datagram: Vec<u8>) {
         let handled = header_of(&datagram).and_then(|header| {
-            let Some(id) = self.user_of(channel) else {
-                return self.ring(io, channel, datagram);
-            };
+            // How a hello is answered must not depend on whether its channel still has a session.
+            if let Some((hello, proof)) = hello_in(&datagram) {
+                return self.ring(io, channel, hello, proof);
+            }
+            let id = self.user_of(channel)?;
+            if header.kind == Kind::Price {
+                return self.priced(io.env.now, id, channel, &datagram);
+            }
             let session = self.touch(id)?;
             let (quic, name) = (&mut session.quic, &mut session.name);
             match &mut session.end {
@@ -170,6 +180,7 @@ impl Sessions {
     pub(crate) fn drive(&mut self, io: &mut Io<'_>) -> bool {
         let any = !self.dirty.is_empty();
         while let Some(id) = self.dirty.pop() {
+            self.widen(id);
             let Some(session) = self.table.get_mut(&id) else {
                 continue;
             };
@@ -222,6 +233,9 @@ impl Sessions {
             }
             End::Answerer(it) if self.answered.get(&(it.listener, session.name)) == Some(&id) => {
                 self.answered.remove(&(it.listener, session.name));
+                if let Some(listener) = self.listeners.get_mut(&it.listener) {
+                    listener.spare_window += it.earned_window;
+                }
             }
             _ => {}
         }

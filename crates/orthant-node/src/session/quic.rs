@@ -53,7 +53,7 @@ fn transport(window: u32, congestion: &Arc<ShortQueueFactory>) -> TransportConfi
         .max_concurrent_bidi_streams(0u8.into())
         .max_concurrent_uni_streams(1u8.into())
         .datagram_receive_buffer_size(None)
-        .stream_receive_window(STREAM_WINDOW.min(window / 4).into())
+        .stream_receive_window(STREAM_WINDOW.into())
         .receive_window(window.into())
         .send_window(window.into())
         .max_idle_timeout(Some(VarInt::from(IDLE_TIMEOUT_MS).into()))
@@ -99,7 +99,7 @@ impl Quic {
         Self::new(env, None, MAX_WINDOW, Arc::default())
     }
 
-    /// The answering end, which buffers at most `window` bytes each way.
+    /// The answering end, which at first buffers at most `window` bytes each way.
     pub(super) fn answerer(env: &mut Env, tls: Arc<dyn crypto::ServerConfig>, window: u32) -> Self {
         let congestion = Arc::default();
         let mut transport = transport(window, &congestion);

@@ -57,7 +57,7 @@ pub(super) struct Streams {
     ungreeted: BTreeMap<StreamId, bool>,
     /// Those that we ended and whose end is not acknowledged.
     undelivered: BTreeSet<StreamId>,
-    budget: Budget,
+    pub(super) budget: Budget,
     /// The budget's allowance when waiting writers last saw it.
     allowance: u64,
     pub(super) news: StreamNews,

@@ -124,7 +124,12 @@ impl Serve {
         }
         let host = *self.host.insert(cx.core.stack.onion.host(cx.env.now));
         let listener = ListenerId::Service(host);
-        sessions.add_listener(listener, self.identity.clone(), self.clients.clone());
+        sessions.add_listener(
+            &cx.core.network,
+            listener,
+            self.identity.clone(),
+            self.clients.clone(),
+        );
         sessions.open_backlog(listener);
         cx.watch(Topic::Host(host));
         Poll::Ready(Ok(host))

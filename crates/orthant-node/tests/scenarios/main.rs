@@ -10,6 +10,7 @@ mod descriptors;
 mod distance;
 mod floor;
 mod limits;
+mod load;
 mod networks;
 mod outages;
 mod pressure;

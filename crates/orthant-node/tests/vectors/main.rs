@@ -5,6 +5,7 @@ mod messages;
 mod services;
 mod sessions;
 mod view;
+mod work;
 
 use data_encoding::HEXLOWER;
 use orthant_crypto::{Identity, NetworkParams, Secret};

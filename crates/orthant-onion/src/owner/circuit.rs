@@ -18,6 +18,8 @@ const MAX_RESEND: Duration = Duration::from_secs(4);
 const RESENDS: u32 = 6;
 /// After this many, whoever waits for its target is told to try another circuit.
 const OVERDUE_RESENDS: u32 = 2;
+/// A build is not overdue for this long after a relay has asked for work.
+const TIME_TO_PAY: Duration = Duration::from_secs(3);
 /// A circuit that has lost data is closed after this many times the target's patience, unless it answers.
 const LOSSY_GRACE: u32 = 4;
 /// A host's answers need none in return, so it waits this long before it asks whether its circuit lives.
@@ -192,6 +194,10 @@ impl Circuit {
     pub(super) fn heard(&mut self, now: Time, command: &Command) -> Option<Alarm> {
         self.last_heard = now;
         if !self.is_built() {
+            // Load is no failure. The resends still run out, so a forged price only delays that verdict.
+            if let (Command::Price(_), Some((_, overdue_at))) = (command, &mut self.past_guard) {
+                *overdue_at = (*overdue_at).max(now + TIME_TO_PAY);
+            }
             return None;
         }
         self.cells.1 = self.cells.1.wrapping_add(1);

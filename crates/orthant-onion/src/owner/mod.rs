@@ -284,7 +284,10 @@ impl Owner {
         circuit_id: CircuitId,
         command: Command,
     ) -> Option<()> {
-        if matches!(command, Command::Pong | Command::Counted(_)) {
+        if matches!(
+            command,
+            Command::Pong | Command::Counted(_) | Command::Price(_)
+        ) {
             return Some(());
         }
         let circuit = self.circuits.get_mut(&circuit_id)?;

@@ -68,6 +68,10 @@ impl Relay {
             (Command::Offer(offer), Role::Middle { next, id, .. }) => {
                 out.send(next, CircuitMessage::Offer(*id, hop.number.next()?, offer))
             }
+            (Command::PaidOffer(offer, proof), Role::Middle { next, id, .. }) => {
+                let number = hop.number.next()?;
+                out.send(next, CircuitMessage::PaidOffer(*id, number, offer, proof))
+            }
             (Command::Extend(_, offer), Role::Middle { next, id, .. }) => {
                 out.send(next, CircuitMessage::Create(*id, offer))
             }
@@ -110,7 +114,7 @@ impl Relay {
         let may_extend = self.table.get(key)?.number.next().is_some();
         Some(match command {
             Command::Tunnel(_) => Ok(Role::Overlay),
-            Command::Listen => Ok(Role::Gateway(Box::new(Listener::new(env)))),
+            Command::Listen => Ok(Role::Gateway(Box::new(Listener::new(env, &self.network)))),
             Command::NextHop(relay) | Command::Extend(relay, _)
                 if may_extend && self.may_dial(env, key, relay)? =>
             {
@@ -142,8 +146,10 @@ impl Relay {
 
     /// Whether the circuit may go on to `relay`; `None` if we are too busy to check its signature.
     fn may_dial(&mut self, env: &Env, key: HopKey, relay: &Contact) -> Option<bool> {
-        (self.table.get(key)?.cells < MAX_CELLS_UNUSED).then_some(())?;
-        self.handshakes.take(env.now, 1).then_some(())?;
+        let hop = self.table.get(key)?;
+        (hop.cells < MAX_CELLS_UNUSED).then_some(())?;
+        let is_first = !std::mem::replace(&mut hop.has_checked, true);
+        (is_first || self.checks.take(env.now, 1)).then_some(())?;
         let peer = PeerKey::Relay(relay.id());
         Some(
             relay.id() != self.own

@@ -1,9 +1,11 @@
 //! A relay's part in building a circuit: becoming a hop, and passing back the next hop's answer.
 
+use std::time::Duration;
+
 use orthant_crypto::{TransportKeys, hash};
 use orthant_routing::Env;
 use orthant_wire::circuit::{CircuitId, CircuitMessage, Command, HopNumber};
-use orthant_wire::{Codec, Peer};
+use orthant_wire::{Codec, Peer, Proof};
 
 use super::table::{Hop, Index, Role, Room};
 use super::{CIRCUIT_IDLE, Relay, SWEEP_EVERY};
@@ -11,8 +13,22 @@ use crate::layer::Layer;
 use crate::output::Output;
 use crate::{classical, hop};
 
+pub(super) const TOLL_STEP: Duration = Duration::from_secs(1);
+/// What a new hop adds to the toll's backlog. A thousand a second take a fraction of one core.
+const HOP_COST: Duration = Duration::from_millis(1);
+/// What it adds if another hop has to go, which keeps each for 25 s at least.
+const DISPLACEMENT_COST: Duration = Duration::from_millis(25);
+
 impl Relay {
-    /// Takes an `Offer` or a `Create`.
+    /// Asks for work in answer to an offer.
+    pub(crate) fn quote(&mut self, env: &mut Env, out: &mut Output, to: &Peer, id: CircuitId) {
+        out.send(
+            to,
+            CircuitMessage::Price(id, self.toll.quote(env, HOP_COST)),
+        );
+    }
+
+    /// Takes an `Offer`, with what was paid for it, or a `Create`.
     pub(super) fn create(
         &mut self,
         env: &mut Env,
@@ -20,6 +36,7 @@ impl Relay {
         from: &Peer,
         id: CircuitId,
         request: &CircuitMessage,
+        proof: Option<Proof>,
     ) -> Option<()> {
         if matches!(request, CircuitMessage::Create(..)) && !classical::is_allowed(&self.network) {
             return self.notify(env.now, out, from, CircuitMessage::Closed(id));
@@ -30,14 +47,27 @@ impl Relay {
             return (*requested == digest).then(|| out.send(from, answer.clone()));
         }
         // Charged first, since finding room in a full table is work too.
-        self.handshakes.take(env.now, 1).then_some(())?;
-        let displaced = match self.table.room_for(from) {
-            Room::Free => None,
-            Room::InPlaceOf(key) => Some(key),
-            Room::None => return self.notify(env.now, out, from, CircuitMessage::Closed(id)),
+        let passes = match (request, proof) {
+            (CircuitMessage::Offer(_, _, offer), Some(proof)) => {
+                self.toll.redeem(env.now, HOP_COST, &offer[..], proof)
+            }
+            _ => self.toll.take_free(env.now, HOP_COST),
+        };
+        let can_pay = matches!(request, CircuitMessage::Offer(..));
+        let displaced = match passes.then(|| self.table.room_for(from)) {
+            Some(Room::Free) => None,
+            Some(Room::InPlaceOf(key)) => Some(key),
+            Some(Room::ForWork) if proof.is_some() => self.table.middle_aged(from.key()),
+            None | Some(Room::ForWork) if can_pay => {
+                self.quote(env, out, from, id);
+                return None;
+            }
+            None => return None,
+            Some(_) => return self.notify(env.now, out, from, CircuitMessage::Closed(id)),
         };
         let (number, keys, answer) = self.respond(env, request)?;
         if let Some(key) = displaced {
+            self.toll.charge(env.now, DISPLACEMENT_COST);
             self.close(out, key, true);
         }
         self.table.insert(Hop {
@@ -47,6 +77,7 @@ impl Relay {
             number,
             answered: Some(Box::new((digest, answer.clone()))),
             early_offer: None,
+            has_checked: false,
             role: Role::Unused,
             last_cell: env.now,
             cells: 0,

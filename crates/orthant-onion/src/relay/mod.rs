@@ -10,10 +10,11 @@ mod table;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use orthant_crypto::{ExchangeSecret, Identity, NetworkParams};
+use orthant_crypto::{ExchangeSecret, Identity, NetworkParams, Toll};
 use orthant_routing::{Env, Id, Time, TokenBucket};
 use orthant_wire::circuit::{Cell, CircuitMessage, Command, FlowId, Token};
-use orthant_wire::{ClientId, Peer, PeerKey};
+use orthant_wire::session::Kind;
+use orthant_wire::{ClientId, Codec, Peer, PeerKey};
 
 pub use self::gateway::{MAX_VISITORS, MAX_VISITORS_PER_RELAY};
 pub use self::inspect::{HopUse, HopView};
@@ -24,8 +25,8 @@ use crate::output::{OnionEvent, Output};
 /// A circuit whose owner is silent this long is closed: in protocol 1, and in 2.
 const CIRCUIT_IDLE: [Duration; 2] = [Duration::from_secs(90), Duration::from_secs(1200)];
 const SWEEP_EVERY: Duration = Duration::from_secs(30);
-/// Public-key operations for circuits a second, and at once: a fraction of one core.
-const HANDSHAKES: (u64, u64) = (1500, 500);
+/// Signature checks a second, and at once, beyond the first of each hop.
+const CHECKS: (u64, u64) = (500, 500);
 /// Notices about unknown circuits and tokens a second, and at once.
 const NOTICES: (u64, u64) = (200, 200);
 /// For this long after a relay fell silent, owners are told at once that it is unreachable.
@@ -40,7 +41,8 @@ pub(crate) struct Relay {
     table: Table,
     visitors: usize,
     silent_until: BTreeMap<PeerKey, Time>,
-    handshakes: TokenBucket,
+    toll: Toll,
+    checks: TokenBucket,
     notices: TokenBucket,
     next_sweep: Option<Time>,
 }
@@ -51,11 +53,12 @@ impl Relay {
             own: network.node_id(&identity.public()),
             identity: Identity::from_seed(&identity.seed()),
             link_secret: identity.link_secret(),
+            toll: Toll::new(&network, create::TOLL_STEP),
             network,
             table: Table::default(),
             visitors: 0,
             silent_until: BTreeMap::new(),
-            handshakes: TokenBucket::new(now, HANDSHAKES.0, HANDSHAKES.1),
+            checks: TokenBucket::new(now, CHECKS.0, CHECKS.1),
             notices: TokenBucket::new(now, NOTICES.0, NOTICES.1),
             next_sweep: None,
         }
@@ -76,8 +79,16 @@ impl Relay {
         self.silent_until.remove(&peer);
         let handled = match message {
             CircuitMessage::Offer(id, ..) | CircuitMessage::Create(id, _) => {
-                self.create(env, out, from, id, &message)
+                self.create(env, out, from, id, &message, None)
             }
+            CircuitMessage::PaidOffer(id, number, offer, proof) => {
+                let offer = CircuitMessage::Offer(id, number, offer);
+                self.create(env, out, from, id, &offer, Some(proof))
+            }
+            CircuitMessage::Price(id, price) => self
+                .table
+                .find(Index::Next(peer, id))
+                .and_then(|key| self.answer(out, key, &Command::Price(price))),
             CircuitMessage::Answer(id, answer) => {
                 self.created(out, Index::Next(peer, id), &Command::Answer(answer))
             }
@@ -194,11 +205,17 @@ impl Relay {
             return None;
         };
         let before = listener.len();
-        let inner = listener.admit(env, from, flow, self.visitors < MAX_VISITORS_PER_RELAY);
+        let room = self.visitors < MAX_VISITORS_PER_RELAY;
+        let inner = listener.admit(env, from, flow, &payload, room);
         self.visitors += listener.len() - before;
-        self.answer(out, key, &Command::Flow(inner?, payload))?;
+        if let Err(Some(price)) = inner {
+            let price = Kind::Price.datagram(&price.encode());
+            out.send(from, CircuitMessage::FromGateway(flow, price));
+        }
+        let inner = inner.ok()?;
+        self.answer(out, key, &Command::Flow(inner, payload))?;
         // Each visitor waits in its own queue for the service's circuit.
-        out.messages.back_mut()?.queue = inner?.0;
+        out.messages.back_mut()?.queue = inner.0;
         Some(())
     }
 

@@ -47,6 +47,8 @@ pub(super) struct Hop {
     pub(super) answered: Option<Box<([u8; 32], CircuitMessage)>>,
     /// An offer for the next hop that overtook the command which names that hop.
     pub(super) early_offer: Option<Box<HybridOffer>>,
+    /// Whether it has had the one signature check that its handshake paid for.
+    pub(super) has_checked: bool,
     pub(super) role: Role,
     /// When the owner last proved that it is there.
     pub(super) last_cell: Time,
@@ -100,6 +102,8 @@ pub(super) enum Room {
     Free,
     /// The table is full, and this hop's neighbour has more than its share.
     InPlaceOf(HopKey),
+    /// The neighbour is a relay that has its share. One of its own hops would go, for an owner who pays.
+    ForWork,
     None,
 }
 
@@ -125,20 +129,27 @@ impl Table {
             MAX_CIRCUITS_PER_CLIENT
         };
         let held = self.per_peer.get(&peer.key()).map_or(0, BTreeSet::len);
+        let refusal = if peer.contact().is_some() && held > 1 {
+            Room::ForWork
+        } else {
+            Room::None
+        };
         if held >= cap {
-            return Room::None;
+            return refusal;
         } else if self.len() < MAX_CIRCUITS {
             return Room::Free;
         }
-        // The newest goes, so that a flood through an honest relay displaces mostly itself.
-        let heaviest = self
-            .per_peer
-            .values()
-            .filter(|hops| hops.len() > held + 1)
-            .max_by_key(|hops| (hops.len(), hops.last()));
-        heaviest
-            .and_then(BTreeSet::last)
-            .map_or(Room::None, |&newest| Room::InPlaceOf(newest))
+        let heaviest = (self.per_peer.iter())
+            .filter(|(_, hops)| hops.len() > held + 1)
+            .max_by_key(|(_, hops)| (hops.len(), hops.last()));
+        let displaced = heaviest.and_then(|(&peer, _)| self.middle_aged(peer));
+        displaced.map_or(refusal, Room::InPlaceOf)
+    }
+
+    /// The hop of a neighbour's to give up. The older half is safe from a flood, and the rest go in turn.
+    pub(super) fn middle_aged(&self, peer: PeerKey) -> Option<HopKey> {
+        let hops = self.per_peer.get(&peer)?;
+        hops.iter().nth(hops.len() / 2).copied()
     }
 
     /// Adds a hop for which there is room.

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use orthant_crypto::{ExchangeSecret, NetworkParams};
+use orthant_crypto::{ExchangeSecret, MAX_EFFORT, NetworkParams, Puzzle};
 use orthant_overlay::{Overlay, Privacy, RouteId, RouteSpec, STORE_FIRST_PORT, STORE_PORT};
 use orthant_routing::{Env, Id};
-use orthant_wire::store::{Answer, Ask, Envelope, Request};
-use orthant_wire::{Codec, Contact, Peer};
+use orthant_wire::store::{Answer, Ask, Envelope, Refusal, Request};
+use orthant_wire::{Codec, Contact, Peer, Proof};
 
 use super::roster::{MAX_CANDIDATES, Roster, Standing};
 use crate::sealer::Sealer;
@@ -34,6 +34,8 @@ struct Call {
     route_works: bool,
     /// The next rung of the retry ladder.
     attempt: u8,
+    /// The work that the holder last asked for, and the bytes of room that it buys.
+    bill: Option<(Puzzle, u32)>,
 }
 
 pub(super) struct Calls {
@@ -122,10 +124,42 @@ impl Calls {
                 sealer.seal_request(&mut cx.env.rng, &request)
             }
         };
-        // A failed send is ignored: the roster times out and sends again, as after a loss.
-        if let Some(route) = call.route.or_else(|| self.open_route(cx, who)) {
+        self.transmit(cx, who, &envelope);
+    }
+
+    /// A failed send is ignored: the roster times out and sends again, as after a loss.
+    fn transmit(&mut self, cx: &mut Context<'_>, who: usize, envelope: &Envelope) {
+        let route = self.calls.get(&who).and_then(|call| call.route);
+        if let Some(route) = route.or_else(|| self.open_route(cx, who)) {
             let _ = cx.overlay.send_on(cx.env, route, envelope.encode());
         }
+    }
+
+    pub(super) fn puzzles(&self) -> impl Iterator<Item = Puzzle> {
+        self.calls.values().filter_map(|call| Some(call.bill?.0))
+    }
+
+    pub(super) fn is_buying_room(&self, who: usize) -> bool {
+        (self.calls.get(&who)).is_some_and(|call| matches!(call.bill, Some((_, 1..))))
+    }
+
+    /// Pays the holder that set `puzzle`, and names it if it must be asked again.
+    pub(super) fn pay(
+        &mut self,
+        cx: &mut Context<'_>,
+        puzzle: Puzzle,
+        proof: Proof,
+    ) -> Option<usize> {
+        let (who, (_, bytes)) = self
+            .calls
+            .iter_mut()
+            .find_map(|(&who, call)| Some((who, call.bill.take_if(|(set, _)| *set == puzzle)?)))?;
+        self.transmit(
+            cx,
+            who,
+            &Envelope::Payment(*self.ephemeral.public(), bytes, proof),
+        );
+        (self.roster.owes_answer(who) && self.roster.step(cx.env.now, who)).then_some(who)
     }
 
     fn open_route(&mut self, cx: &mut Context<'_>, who: usize) -> Option<RouteId> {
@@ -155,6 +189,7 @@ impl Calls {
         cx: &mut Context<'_>,
         route: RouteId,
         payload: &[u8],
+        is_write: bool,
     ) -> Option<(usize, Answer)> {
         let who = *self.routes.get(&route)?;
         let call = self.calls.get_mut(&who)?;
@@ -162,11 +197,25 @@ impl Calls {
         let reply = match (Envelope::decode(payload).ok()?, &call.sealer) {
             (Envelope::SealedReply(sealed), Some(sealer)) => sealer.open_reply(&sealed)?,
             (Envelope::Reply(reply), _) if holder.is_none() => reply,
+            (Envelope::Price(bytes, price), Some(_)) if bytes == 0 || is_write => {
+                let puzzle = Puzzle::within(MAX_EFFORT, &price, self.ephemeral.public())?;
+                (call.bill, call.route, call.route_works) =
+                    (Some((puzzle, bytes)), Some(route), true);
+                if bytes > 0 {
+                    self.roster.allow_for_payment(cx.env.now, who);
+                }
+                return None;
+            }
             _ => return None,
         };
         if self.roster.standing(who) == Standing::Dropped {
             return None;
         }
+        let lacks_room = matches!(
+            reply.answer,
+            Answer::Refused(Refusal::Full) | Answer::Need(0)
+        );
+        call.bill.take_if(|_| !lacks_room);
         // Later requests use the route that answered, since a holder ties an upload to its header's route.
         (call.route, call.route_works) = (Some(route), true);
         if self.quorum && !self.roster.was_heard(who) {

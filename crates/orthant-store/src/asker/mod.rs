@@ -9,9 +9,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use orthant_crypto::Puzzle;
 use orthant_overlay::{Overlay, RouteId};
 use orthant_routing::Time;
-use orthant_wire::Peer;
+use orthant_wire::{Peer, Proof};
 
 use self::calls::Calls;
 pub(crate) use self::calls::Context;
@@ -106,12 +107,24 @@ impl Task {
     }
 
     pub(crate) fn handle_reply(&mut self, cx: &mut Context<'_>, route: RouteId, payload: &[u8]) {
-        let Some((who, answer)) = self.calls.receive(cx, route, payload) else {
+        let is_write = matches!(self.work, Work::Write(_));
+        let Some((who, answer)) = self.calls.receive(cx, route, payload, is_write) else {
             return;
         };
         match &mut self.work {
             Work::Read(read) => read.handle(cx, &mut self.calls, who, answer),
             Work::Write(write) => write.handle(cx, &mut self.calls, who, answer),
+        }
+    }
+
+    /// The work that holders ask for, while the operation has not ended.
+    pub(crate) fn puzzles(&self) -> impl Iterator<Item = Puzzle> {
+        self.calls.puzzles().filter(|_| !self.lingering)
+    }
+
+    pub(crate) fn pay(&mut self, cx: &mut Context<'_>, puzzle: Puzzle, proof: Proof) {
+        if let Some(who) = self.calls.pay(cx, puzzle, proof) {
+            self.ask(cx, who, false);
         }
     }
 

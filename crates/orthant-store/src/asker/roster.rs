@@ -23,6 +23,8 @@ const MIN_SILENCE: Duration = Duration::from_secs(2);
 const MAX_BREAKS: u8 = 3;
 /// How many replies short of a final answer one holder may send before it is dropped.
 const MAX_STEPS: u8 = 48;
+/// A holder that has named a price for room is not asked again for this long, nor is anyone in its place.
+const TIME_TO_PAY: Duration = Duration::from_secs(2);
 /// How often the silent candidates are asked again when no other is left.
 const MAX_REVIVALS: u8 = 2;
 
@@ -168,7 +170,7 @@ impl Roster {
     /// Notes a reply. `remote` is false for our own, which says nothing of the network.
     pub(super) fn heard(&mut self, now: Time, who: usize, remote: bool) {
         let candidate = &mut self.candidates[who];
-        if remote && !candidate.heard {
+        if remote && !candidate.heard && candidate.steps == 0 {
             self.round_trips.push(now.since(candidate.since));
             self.round_trips.sort();
         }
@@ -183,6 +185,13 @@ impl Roster {
         candidate.standing = if patient { Waiting } else { Dropped };
         (candidate.since, candidate.sent, candidate.resends) = (now, now, 0);
         patient
+    }
+
+    /// Restarts the wait for a holder, after the time that it takes to pay.
+    pub(super) fn allow_for_payment(&mut self, now: Time, who: usize) {
+        if self.owes_answer(who) {
+            self.step(now + TIME_TO_PAY, who);
+        }
     }
 
     /// Notes a broken route, and says whether to ask again at once on a new one.

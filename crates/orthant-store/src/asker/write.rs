@@ -95,7 +95,9 @@ impl Write {
             _ => return,
         };
         self.refusals.insert(who, refusal);
-        calls.roster.set(who, Standing::Refused);
+        if !calls.is_buying_room(who) {
+            calls.roster.set(who, Standing::Refused);
+        }
     }
 
     /// The sequence number of an entry that a holder says conflicts, if it is signed by our key and does conflict.

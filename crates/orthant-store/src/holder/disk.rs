@@ -8,7 +8,7 @@ use orthant_routing::{Env, Time};
 use orthant_wire::store::{Answer, Header, MAX_BODY, Refusal};
 use orthant_wire::{Codec, Reader, Writer};
 
-use super::shelf::{AFTERLIFE, Held, Slot, slot};
+use super::shelf::{AFTERLIFE, Held, Slot, slot, stored_at};
 use super::{Asker, Holder};
 use crate::entry::VerifiedHeader;
 use crate::{Entry, MAX_LIFETIME};
@@ -132,8 +132,10 @@ fn read_row(env: &Env, value: &[u8]) -> Option<Held> {
         env.now + Duration::from_secs(unix.saturating_sub(env.unix_time)).min(cap)
     };
     let lifetime = body.as_ref().map_or(0, |_| header.lifetime.into());
+    let expires = moment(expires, Duration::from_secs(lifetime));
     Some(Held {
-        expires: moment(expires, Duration::from_secs(lifetime)),
+        expires,
+        since: Some(stored_at(expires, &header)),
         forgotten: moment(forgotten, MAX_LIFETIME + AFTERLIFE),
         header,
         body,

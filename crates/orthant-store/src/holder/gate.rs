@@ -50,18 +50,18 @@ impl Gate {
         self.peers.entry(peer).or_insert_with(fresh).take(now, work) && self.total.take(now, work)
     }
 
+    /// Whether a request under this key would cost a key agreement.
+    pub(super) fn is_new(&self, ephemeral: &[u8; 32]) -> bool {
+        self.sealers.iter().all(|(key, _)| key != ephemeral)
+    }
+
     pub(super) fn open(
         &mut self,
-        now: Time,
-        peer: Option<PeerKey>,
         ephemeral: [u8; 32],
         sealed: &[u8],
     ) -> Option<(Request, Arc<Sealer>)> {
         if let Some((_, sealer)) = self.sealers.iter().find(|(key, _)| *key == ephemeral) {
             return Some((sealer.open_request(sealed)?, sealer.clone()));
-        }
-        if !self.admit(now, peer, 1) {
-            return None;
         }
         let sealer = Arc::new(Sealer::to_asker(&self.link, ephemeral)?);
         let request = sealer.open_request(sealed)?;

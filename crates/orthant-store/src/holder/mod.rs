@@ -2,6 +2,7 @@
 
 mod acceptance;
 mod disk;
+mod fees;
 mod gate;
 mod puts;
 mod reads;
@@ -38,6 +39,7 @@ pub(crate) struct Holder {
     config: StoreConfig,
     pub(crate) policy: Box<dyn Policy>,
     gate: gate::Gate,
+    fees: fees::Fees,
     shelf: Shelf,
     journal: disk::Journal,
     pending: puts::Pending,
@@ -86,6 +88,7 @@ impl Holder {
             is_pool: false,
             policy: Box::new(DefaultPolicy),
             gate: gate::Gate::new(env.now, identity.link_secret()),
+            fees: fees::Fees::new(network, config.quota),
             shelf: Shelf::new(config.quota, config.durable),
             journal: disk::Journal::default(),
             pending: puts::Pending::default(),
@@ -118,8 +121,11 @@ impl Holder {
         let (request, sealer) = match envelope {
             Envelope::Request(request) => (request, None),
             Envelope::SealedRequest { ephemeral, sealed } => {
-                let Some((request, sealer)) = self.gate.open(env.now, peer, ephemeral, &sealed)
-                else {
+                let work = self.gate.is_new(&ephemeral).into();
+                if !self.admit(env, overlay, &delivery.back, Some(ephemeral), work) {
+                    return;
+                }
+                let Some((request, sealer)) = self.gate.open(ephemeral, &sealed) else {
                     return;
                 };
                 (request, Some(sealer))
@@ -127,7 +133,10 @@ impl Holder {
             Envelope::Offer(summaries) if !self.is_pool => {
                 return self.handle_offer(env, overlay, None, peer, &summaries);
             }
-            Envelope::Offer(_) | Envelope::SealedReply(_) | Envelope::Reply(_) => return,
+            Envelope::Payment(payer, bytes, proof) => {
+                return self.fees.pay(env.now, payer, bytes, proof);
+            }
+            _ => return,
         };
         let work = match request.ask {
             Ask::Chunk(_) => 0,
@@ -136,7 +145,8 @@ impl Holder {
             }
             _ => 1,
         };
-        if work > 0 && !self.gate.admit(env.now, peer, work) {
+        let payer = sealer.as_deref().map(Sealer::ephemeral);
+        if !self.admit(env, overlay, &delivery.back, payer, work) {
             return;
         }
         let asker = Asker {
@@ -155,11 +165,34 @@ impl Holder {
             Ask::Put { header, body } => self.put(env, overlay, asker, header, body),
             Ask::Chunk(chunk) => self.chunk(env, overlay, asker, &chunk),
             Ask::Reserve { header, expected } => {
-                let answer = self.reserve(env, overlay, &asker, header, expected);
-                asker.answer(env, overlay, answer);
+                let answer = self.reserve(env, overlay, &asker, header.clone(), expected);
+                self.answer_writer(env, overlay, &asker, &header, answer);
             }
             Ask::Release(header) => self.pending.release(&header, &asker),
         }
+    }
+
+    /// Charges work to the neighbour, or else to what the asker has paid. Failing both, names a price.
+    fn admit(
+        &mut self,
+        env: &mut Env,
+        overlay: &mut Overlay,
+        back: &ReturnRoute,
+        payer: Option<[u8; 32]>,
+        work: u64,
+    ) -> bool {
+        let is_admitted = work == 0
+            || self.gate.admit(env.now, back.peer(), work)
+            || payer.is_some_and(|payer| self.fees.take_turns(&payer, work));
+        if !is_admitted && payer.is_some() {
+            self.quote(env, overlay, back, 0);
+        }
+        is_admitted
+    }
+
+    fn quote(&mut self, env: &mut Env, overlay: &mut Overlay, back: &ReturnRoute, bytes: u32) {
+        let price = self.fees.quote(env, bytes).encode();
+        let _ = overlay.reply(env, back, price);
     }
 
     /// Our live peers near the key that the asker does not know.
@@ -211,7 +244,7 @@ impl Holder {
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Time> {
-        let idle = self.shelf.is_empty() && self.pending.is_empty();
+        let idle = self.shelf.is_empty() && self.pending.is_empty() && self.fees.is_empty();
         let offers = self.next_offer().into_iter();
         offers.chain((!idle).then_some(self.next_sweep)).min()
     }
@@ -221,6 +254,7 @@ impl Holder {
             self.next_sweep = env.now + SWEEP_INTERVAL;
             self.shelf.sweep(env.now);
             self.pending.expire(env.now);
+            self.fees.expire(env.now);
             self.replication.expire(env.now);
         }
         self.offer_due(env, overlay);

@@ -9,7 +9,7 @@ use orthant_routing::{Env, Id, Time};
 use orthant_wire::store::{Answer, Chunk, Header, Inline, Refusal};
 use orthant_wire::{Contact, PeerKey};
 
-use super::shelf::{Slot, slot};
+use super::shelf::{Slot, entry_cost, slot};
 use super::{Asker, Holder};
 use crate::entry::{UNDATED, VerifiedHeader, clocks_agree, content, most_remaining, version};
 use crate::transfer::Assembly;
@@ -17,6 +17,8 @@ use crate::{Action, DESCRIPTOR_LIFETIME, Entry, HOLDERS, pool};
 
 /// The most bodies being received at once: 4 MiB.
 const MAX_UPLOADS: usize = 64;
+/// The same, with those that were paid for.
+const MAX_PAID_UPLOADS: usize = 4 * MAX_UPLOADS;
 /// The most places promised at once.
 const MAX_PROMISES: usize = 1024;
 /// One peer may hold a quarter of the uploads, and a quarter of the promises.
@@ -118,21 +120,47 @@ impl Holder {
             Some(body) => self.commit(env, overlay, asker, Entry::new(header, body)),
             None => match self.judge(env, overlay, &asker, &header) {
                 Verdict::Wanted => {
-                    let chunks = self.begin_upload(env.now, asker.back, header);
-                    asker.answer(env, overlay, Answer::Need(chunks));
+                    let chunks = self.begin_upload(env.now, &asker, header.clone());
+                    self.answer_writer(env, overlay, &asker, &header, Answer::Need(chunks));
                 }
                 Verdict::Held => self.acknowledge(env, overlay, &slot(&header), asker),
-                Verdict::No(answer) => asker.answer(env, overlay, *answer),
+                Verdict::No(answer) => self.answer_writer(env, overlay, &asker, &header, *answer),
             },
         }
     }
 
+    /// Sends a price ahead of an answer that work would change. A writer of protocol 1 sees only the answer.
+    pub(super) fn answer_writer(
+        &mut self,
+        env: &mut Env,
+        overlay: &mut Overlay,
+        asker: &Asker,
+        header: &Header,
+        answer: Answer,
+    ) {
+        let lacks_room = matches!(answer, Answer::Refused(Refusal::Full) | Answer::Need(0));
+        if lacks_room && asker.sealer.is_some() && self.shelf.could_admit(header) {
+            self.quote(env, overlay, &asker.back, entry_cost(header) as u32);
+        }
+        asker.answer(env, overlay, answer);
+    }
+
+    fn is_paid(&mut self, asker: &Asker, header: &Header) -> bool {
+        self.shelf.could_admit(header)
+            && (self.fees).covers(asker.ephemeral(), slot(header), entry_cost(header))
+    }
+
     /// Returns the chunks to ask for. With no room for the upload it returns none, and the writer asks again.
-    fn begin_upload(&mut self, now: Time, back: ReturnRoute, header: VerifiedHeader) -> u64 {
+    fn begin_upload(&mut self, now: Time, asker: &Asker, header: VerifiedHeader) -> u64 {
+        let (back, is_paid) = (asker.back, self.is_paid(asker, &header));
         let uploads = &mut self.pending.uploads;
         let begun = uploads.remove(&back).map(|lease| lease.value);
         if !has_room(uploads, now, back.peer(), MAX_UPLOADS) {
-            return 0;
+            if !is_paid || uploads.len() >= MAX_PAID_UPLOADS {
+                return 0;
+            }
+            // One payment buys one upload, on whichever route.
+            uploads.retain(|_, other| slot(other.value.header()) != slot(&header));
         }
         let mut value = begun
             .filter(|assembly| *assembly.header() == header)
@@ -171,12 +199,19 @@ impl Holder {
         };
         let header = entry.header();
         match self.judge(env, overlay, &asker, header) {
-            Verdict::No(answer) => return asker.answer(env, overlay, *answer),
+            Verdict::No(answer) => {
+                return self.answer_writer(env, overlay, &asker, header, *answer);
+            }
             Verdict::Held => {}
             Verdict::Wanted => {
                 let remaining = Duration::from_secs(most_remaining(header, env.unix_time).into());
-                self.shelf
-                    .insert(&entry, env.now + remaining, asker.back.peer());
+                let mut peer = asker.back.peer();
+                if !self.shelf.admits(header, peer) {
+                    self.shelf.make_room(header);
+                    self.fees.use_up(asker.ephemeral());
+                    peer = None;
+                }
+                self.shelf.insert(&entry, env.now + remaining, peer);
                 self.pending.promises.remove(&slot(header));
                 self.offer_soon(env.now, header.location);
             }
@@ -201,8 +236,9 @@ impl Holder {
             Verdict::Wanted => {}
         }
         let (slot, peer) = (slot(&header), asker.back.peer());
+        let is_paid = self.is_paid(asker, &header);
         let promises = &mut self.pending.promises;
-        let room = has_room(promises, env.now, peer, MAX_PROMISES);
+        let room = has_room(promises, env.now, peer, MAX_PROMISES) || is_paid;
         let promised = promises.get(&slot).map(|lease| &lease.value);
         let newer = self.shelf.get(&slot).map(|held| &held.header);
         let rival = (newer.filter(|held| held.sequence > expected))
@@ -246,6 +282,7 @@ impl Holder {
         }
         match self.vet(header, asker.sender, asker.back.peer()) {
             Ok(()) => Verdict::Wanted,
+            Err(Refusal::Full) if self.is_paid(asker, header) => Verdict::Wanted,
             Err(refusal) => refused(refusal),
         }
     }

@@ -1,4 +1,6 @@
-//! The entries that a relay holds, within its quotas. Nothing is ever evicted to make room.
+//! The entries that a relay holds, within its quotas.
+//!
+//! Only an entry that was paid for displaces another, and never one in the older half of the quota.
 
 use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -41,6 +43,8 @@ pub(super) struct Held {
     /// When the header goes too.
     pub(super) forgotten: Time,
     pub(super) charged_to: Option<PeerKey>,
+    /// The second since which it has held this much room. `None` once it is known to be in the older half.
+    pub(super) since: Option<i64>,
 }
 
 impl Held {
@@ -61,6 +65,16 @@ impl Held {
 fn header_cost(header: &Header) -> usize {
     let attributes = &header.attributes;
     ENTRY_OVERHEAD + attributes.len() * ATTRIBUTE_OVERHEAD + Attribute::text_len(attributes)
+}
+
+/// What an entry is charged against the quotas.
+pub(super) fn entry_cost(header: &Header) -> usize {
+    header_cost(header) + header.length as usize
+}
+
+/// The second at which an entry's lifetime began, which may be before our clock's start.
+pub(super) fn stored_at(expires: Time, header: &Header) -> i64 {
+    expires.since(Time::ZERO).as_secs() as i64 - i64::from(header.lifetime)
 }
 
 /// All that is held at one location.
@@ -101,11 +115,19 @@ impl Place {
 struct Usage {
     total: usize,
     by_peer: BTreeMap<PeerKey, usize>,
+    /// The entries that are not known to be in the older half, the oldest first.
+    younger: BTreeSet<(i64, Slot)>,
+    /// The bytes of all others.
+    older: usize,
 }
 
 impl Usage {
     fn add(&mut self, held: &Held) {
         self.total += held.cost();
+        match held.since {
+            Some(since) => _ = self.younger.insert((since, slot(&held.header))),
+            None => self.older += held.cost(),
+        }
         if let Some(peer) = held.charged_to {
             *self.by_peer.entry(peer).or_default() += held.cost();
         }
@@ -113,6 +135,10 @@ impl Usage {
 
     fn remove(&mut self, held: &Held) {
         self.total -= held.cost();
+        match held.since {
+            Some(since) => _ = self.younger.remove(&(since, slot(&held.header))),
+            None => self.older -= held.cost(),
+        }
         if let Some(peer) = held.charged_to {
             let left = self.of(Some(peer)) - held.cost();
             match left {
@@ -182,20 +208,60 @@ impl Shelf {
 
     /// Whether the quotas allow this entry. One no larger than that which it replaces always fits.
     pub(super) fn admits(&self, header: &Header, peer: Option<PeerKey>) -> bool {
-        let replaced = self.get(&slot(header));
-        let cost = header_cost(header) + header.length as usize;
-        let growth = cost.saturating_sub(replaced.map_or(0, Held::cost));
+        let growth = self.growth(header);
+        growth == 0 || (self.fits(growth, peer) && self.key_admits(header))
+    }
+
+    /// Whether this entry fits once [`make_room`](Self::make_room) has run.
+    pub(super) fn could_admit(&self, header: &Header) -> bool {
+        entry_cost(header) <= self.quota / 2 && self.key_admits(header)
+    }
+
+    fn growth(&self, header: &Header) -> usize {
+        entry_cost(header).saturating_sub(self.get(&slot(header)).map_or(0, Held::cost))
+    }
+
+    fn key_admits(&self, header: &Header) -> bool {
         let place = self.places.get(&header.location);
         let entries = place.map_or(&[][..], |place| &place.entries);
-        growth == 0
-            || (self.fits(growth, peer)
-                && (replaced.is_some() || entries.len() < MAX_KEY_ENTRIES)
-                && entries.iter().map(Held::cost).sum::<usize>() + growth <= KEY_QUOTA)
+        (self.get(&slot(header)).is_some() || entries.len() < MAX_KEY_ENTRIES)
+            && entries.iter().map(Held::cost).sum::<usize>() + self.growth(header) <= KEY_QUOTA
+    }
+
+    /// Displaces the oldest entries of the younger half, until the quota allows this one.
+    pub(super) fn make_room(&mut self, header: &Header) {
+        while !self.fits_quota(self.growth(header))
+            && let Some(&(_, slot)) = self.usage.younger.first()
+            && let Some(held) = self.take(&slot)
+        {
+            if self.usage.older + held.cost() <= self.quota / 2 {
+                self.restore(Held {
+                    since: None,
+                    ..held
+                });
+            } else {
+                self.unwritten.iter_mut().for_each(|set| set.extend([slot]));
+            }
+        }
+    }
+
+    fn take(&mut self, (location, signer): &Slot) -> Option<Held> {
+        let place = self.places.get_mut(location)?;
+        let held = place.entries.remove(place.position(signer).ok()?);
+        place.digest.set(None);
+        if place.entries.is_empty() {
+            self.places.remove(location);
+        }
+        self.usage.remove(&held);
+        Some(held)
+    }
+
+    fn fits_quota(&self, bytes: usize) -> bool {
+        self.usage.total + bytes <= self.quota
     }
 
     fn fits(&self, bytes: usize, peer: Option<PeerKey>) -> bool {
-        self.usage.total + bytes <= self.quota
-            && self.usage.of(peer) + bytes <= self.quota / PEER_SHARES
+        self.fits_quota(bytes) && self.usage.of(peer) + bytes <= self.quota / PEER_SHARES
     }
 
     /// Stores an entry that was admitted and is newer than the one held.
@@ -203,27 +269,30 @@ impl Shelf {
         let slot = slot(entry.header());
         // The header is kept as long as the one that it replaces, or that older version could be replayed.
         let barred_until = self.get(&slot).map_or(Time::ZERO, |held| held.forgotten);
+        let kept = self.get(&slot).filter(|_| self.growth(entry.header()) == 0);
         self.restore(Held {
             header: entry.verified_header().clone(),
             body: Some(entry.body().clone()),
             expires,
             forgotten: barred_until.max(expires + AFTERLIFE),
             charged_to: peer,
+            since: kept.map_or(Some(stored_at(expires, entry.header())), |held| held.since),
         });
         self.unwritten.iter_mut().for_each(|set| set.extend([slot]));
     }
 
     /// Puts `held` in its place, with no check and no write.
     pub(super) fn restore(&mut self, held: Held) {
-        self.usage.add(&held);
         let place = self.places.entry(held.header.location).or_default();
         place.digest.set(None);
         match place.position(&held.header.signer) {
             Ok(index) => {
-                let replaced = std::mem::replace(&mut place.entries[index], held);
-                self.usage.remove(&replaced);
+                self.usage.remove(&place.entries[index]);
+                self.usage.add(&held);
+                place.entries[index] = held;
             }
             Err(index) => {
+                self.usage.add(&held);
                 place.entries.reserve_exact(1);
                 place.entries.insert(index, held);
             }

@@ -20,8 +20,8 @@ use super::{Listener, Machine, Stream, network};
 /// Names one node, which may have stopped.
 #[derive(Clone, Copy)]
 pub(super) struct ProcessId {
-    host: usize,
-    number: u64,
+    pub(super) host: usize,
+    pub(super) number: u64,
 }
 
 impl ProcessId {

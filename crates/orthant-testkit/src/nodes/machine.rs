@@ -13,7 +13,7 @@ use orthant_wire::{Contact, PROTOCOL_VERSION};
 use rand::{RngExt, SeedableRng};
 
 use super::world::{Process, System, world};
-use super::{Handle, network, sleep};
+use super::{Handle, WORK_UNIT, network, sleep};
 use crate::Host;
 
 /// What the nodes on a machine have written, if they were given its [`saved`](Self::saved).
@@ -143,6 +143,7 @@ impl Machine {
                 env,
                 waiting: BTreeMap::new(),
                 health: Vec::new(),
+                is_solving: false,
             };
             let running = world.systems[self.index].process.replace(process.into());
             assert!(running.is_none(), "a node already runs on this machine");
@@ -183,7 +184,8 @@ impl Net {
     pub fn unfounded(private: bool) -> Self {
         Self {
             params: NetworkParams::new([7; 32], 0, private, None)
-                .with_min_protocol(PROTOCOL_VERSION),
+                .with_min_protocol(PROTOCOL_VERSION)
+                .with_work_unit(WORK_UNIT),
             bootstrap: Vec::new(),
             relays: Vec::new(),
         }

@@ -16,6 +16,8 @@ use orthant_node::{HealthChange, Node, NodeEvent, Wake};
 use orthant_routing::{Env, Time};
 
 use super::Disk;
+use super::handle::ProcessId;
+use super::solver::solve;
 use crate::{Happening, Network};
 
 /// A run that is still going after this long is stuck.
@@ -33,6 +35,7 @@ pub(super) struct Process {
     pub(super) env: Env,
     pub(super) waiting: BTreeMap<Wake, Waker>,
     pub(super) health: Vec<HealthChange>,
+    pub(super) is_solving: bool,
 }
 
 /// What a host has beside its place on the network.
@@ -86,7 +89,8 @@ impl World {
             env,
             waiting,
             health,
-            ..
+            is_solving,
+            number,
         } = &mut **process.as_mut()?;
         node.settle(env);
         while let Some(event) = node.poll_event() {
@@ -97,7 +101,14 @@ impl World {
                 NodeEvent::Health(change) => health.push(change),
                 NodeEvent::Save => disk.save(node),
                 NodeEvent::WriteRecords => disk.write_records(node, env),
-                NodeEvent::Message(_) => {}
+                NodeEvent::Work if !std::mem::replace(is_solving, true) => {
+                    let number = *number;
+                    self.woken |= self
+                        .spawner
+                        .spawn_local(solve(ProcessId { host, number }))
+                        .is_ok();
+                }
+                NodeEvent::Work | NodeEvent::Message(_) => {}
             }
         }
         while let Some(transmit) = node.poll_transmit(env) {

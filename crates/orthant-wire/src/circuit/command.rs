@@ -3,7 +3,7 @@
 use super::{
     BODY_LEN, Cell, FlowId, Gateway, HEADER_LEN, HopAnswer, HopHandshake, Token, flow_id, payload,
 };
-use crate::{Codec, Contact, HybridOffer, MAX_TUNNELLED, Reader, WireError, Writer};
+use crate::{Codec, Contact, HybridOffer, MAX_TUNNELLED, Price, Proof, Reader, WireError, Writer};
 
 /// The content of a cell.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -14,6 +14,10 @@ pub enum Command {
     Offer(Box<HybridOffer>),
     /// Relay: the new hop's answer.
     Answer(Box<HopAnswer>),
+    /// Relay: the new hop is under load, and asks for this.
+    Price(Price),
+    /// Owner: the offer again, with that price paid.
+    PaidOffer(Box<HybridOffer>, Proof),
     /// Owner, in protocol 1: add this relay to the circuit.
     Extend(Contact, HopHandshake),
     /// Relay, in protocol 1: the new hop's answer.
@@ -108,6 +112,8 @@ impl Codec for Command {
             Self::Answer(answer) => writer.u8(16).bytes(&answer[..]),
             Self::Count(number) => writer.u8(24).u32(*number),
             Self::Counted(it) => writer.u8(25).u32(it.asked).u32(it.received).u32(it.sent),
+            Self::Price(price) => writer.u8(17).value(price),
+            Self::PaidOffer(offer, proof) => writer.u8(18).bytes(&offer[..]).value(proof),
         };
     }
 
@@ -135,6 +141,8 @@ impl Codec for Command {
                 received: reader.u32("cells received")?,
                 sent: reader.u32("cells sent")?,
             }),
+            17 => Self::Price(Price::read(reader)?),
+            18 => Self::PaidOffer(Box::new(reader.array("offer")?), Proof::read(reader)?),
             _ => return Err(WireError::Invalid { field: "command" }),
         })
     }

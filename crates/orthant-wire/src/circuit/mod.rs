@@ -10,7 +10,8 @@ use in_place::{BACKWARD, FORWARD};
 pub use in_place::{CellMut, EncodedCell};
 
 use crate::{
-    Codec, HybridOffer, KEM_CIPHERTEXT_LEN, MAX_MESSAGE, MAX_PAYLOAD, Reader, WireError, Writer,
+    Codec, HybridOffer, KEM_CIPHERTEXT_LEN, MAX_MESSAGE, MAX_PAYLOAD, Price, Proof, Reader,
+    WireError, Writer,
 };
 
 /// The most relays in a circuit.
@@ -87,7 +88,11 @@ pub enum CircuitMessage {
     Offer(CircuitId, HopNumber, Box<HybridOffer>),
     /// Answers [`Offer`](Self::Offer).
     Answer(CircuitId, Box<HopAnswer>),
-    /// Asks the same in protocol 1.
+    /// Answers an offer under load.
+    Price(CircuitId, Price),
+    /// The offer again, with that price paid.
+    PaidOffer(CircuitId, HopNumber, Box<HybridOffer>, Proof),
+    /// Asks for a hop in protocol 1.
     Create(CircuitId, HopHandshake),
     /// Answers [`Create`](Self::Create).
     Created(CircuitId, HopHandshake),
@@ -133,6 +138,13 @@ impl Codec for CircuitMessage {
                 writer.u8(10).u32(id.0).value(number).bytes(&offer[..])
             }
             Self::Answer(id, answer) => writer.u8(11).u32(id.0).bytes(&answer[..]),
+            Self::Price(id, price) => writer.u8(12).u32(id.0).value(price),
+            Self::PaidOffer(id, number, offer, proof) => writer
+                .u8(13)
+                .u32(id.0)
+                .value(number)
+                .bytes(&offer[..])
+                .value(proof),
         };
     }
 
@@ -153,6 +165,13 @@ impl Codec for CircuitMessage {
                 Box::new(reader.array("offer")?),
             ),
             11 => Self::Answer(circuit_id(reader)?, Box::new(reader.array("answer")?)),
+            12 => Self::Price(circuit_id(reader)?, Price::read(reader)?),
+            13 => Self::PaidOffer(
+                circuit_id(reader)?,
+                HopNumber::read(reader)?,
+                Box::new(reader.array("offer")?),
+                Proof::read(reader)?,
+            ),
             _ => {
                 return Err(WireError::Invalid {
                     field: "circuit kind",

@@ -3,6 +3,7 @@
 //! Every handle calls into this module, and it calls into none of them.
 
 pub(crate) mod ports;
+mod solver;
 mod task;
 
 use std::collections::HashMap;
@@ -36,6 +37,8 @@ pub(crate) struct Driver {
     pub(crate) save: Notify,
     /// Fires when the store has records to write.
     pub(crate) write_records: Notify,
+    /// Fires when someone asks for work.
+    work: Notify,
     stopped: watch::Sender<bool>,
     runtime: Handle,
 }
@@ -107,6 +110,7 @@ impl State {
                 NodeEvent::Health(change) => _ = self.health.send(change),
                 NodeEvent::Save => driver.save.notify_one(),
                 NodeEvent::WriteRecords => driver.write_records.notify_one(),
+                NodeEvent::Work => driver.work.notify_one(),
                 NodeEvent::Message(event) => {
                     (self.ports).handle(&mut self.env, &mut self.node.stack_mut().overlay, event);
                     self.node.settle(&mut self.env);
@@ -148,11 +152,13 @@ impl Driver {
             state: Mutex::new(Ok(state)),
             save: Notify::new(),
             write_records: Notify::new(),
+            work: Notify::new(),
             stopped: watch::Sender::new(false),
             runtime: Handle::current(),
         });
         let _ = driver.with(|_| {});
         driver.spawn(task::run(driver.clone()));
+        driver.spawn(solver::run(driver.clone()));
         driver
     }
 

@@ -11,15 +11,17 @@ use rand::RngExt;
 
 use crate::Stack;
 
-/// Seconds between a client's refreshes, drawn at random.
-const REFRESH_EVERY: Range<u64> = 600..1200;
-/// The same before the first, which would otherwise compete with the first calls for a slow line.
+/// The bounds of a client's pace, in seconds. The time between two refreshes is drawn from its upper half.
+const PACES: (u64, u64) = (240, 1200);
+/// The pace is the time in which this share of the view has lately left it.
+const TOLERATED_LOSS: f64 = 1.0 / 12.0;
+/// Seconds before the first refresh, which would otherwise compete with the first calls for a slow line.
 const FIRST_REFRESH: Range<u64> = 300..600;
 /// The same after one that was void.
 const REFRESH_SOON: Range<u64> = 60..120;
-/// The least seconds between the refreshes of a low-power client that only hosts.
-const REFRESH_RARELY: Range<u64> = 9_000..12_600;
-/// After this many void polls in a row, the sources are asked without circuits.
+/// A low-power client that only hosts waits this many times as long.
+const LOW_POWER_FACTOR: u64 = 11;
+/// After this many void polls in a row, or one of a client that is stuck, the sources are asked without circuits.
 const MAX_VOID: u8 = 3;
 
 /// A relay view, to draw paths from.
@@ -94,6 +96,14 @@ pub(crate) struct Refresh {
     /// Whether that poll asks only one source, or the next may.
     is_glance: bool,
     void: u8,
+    /// Whether pinned relays have all been silent since the view was last confirmed.
+    is_stuck: bool,
+    /// The sources when the last poll began.
+    sources: Vec<Contact>,
+    pace: u64,
+    /// When the last poll ended, and the last that confirmed the view.
+    polled: Time,
+    confirmed: Time,
 }
 
 impl Refresh {
@@ -105,6 +115,11 @@ impl Refresh {
             tunnels: None,
             is_glance: false,
             void: 0,
+            is_stuck: false,
+            sources: Vec::new(),
+            pace: PACES.1,
+            polled: env.now,
+            confirmed: env.now,
         }
     }
 
@@ -118,12 +133,15 @@ impl Refresh {
             for tunnel in tunnels {
                 onion.close_tunnel(tunnel);
             }
-            self.plan_next(env, overlay.is_view_confirmed());
+            self.plan_next(env, overlay);
         }
         self.is_wanted |= !overlay.is_low_power();
-        if onion.take_stuck() {
+        if onion.take_stuck() && !self.is_stuck {
             // Pinned relays that are dead are replaced once they have left the view.
-            self.due = self.due.min(after(env, REFRESH_SOON));
+            (self.is_stuck, self.is_wanted) = (true, true);
+            self.due = self
+                .due
+                .min(self.polled + Duration::from_secs(REFRESH_SOON.start));
         }
         if self.poll_timeout().is_none_or(|due| due > env.now) {
             return;
@@ -135,27 +153,43 @@ impl Refresh {
         }
     }
 
-    fn plan_next(&mut self, env: &mut Env, is_confirmed: bool) {
-        if !is_confirmed && self.is_glance {
+    fn plan_next(&mut self, env: &mut Env, overlay: &Overlay) {
+        let is_confirmed = overlay.is_view_confirmed();
+        if is_confirmed {
+            let since = env.now.since(self.confirmed).as_secs_f64();
+            let by_loss = (since * TOLERATED_LOSS / overlay.view_loss().max(f64::EPSILON)) as u64;
+            self.pace = by_loss.min(self.pace * 3 / 2).clamp(PACES.0, PACES.1);
+            (self.void, self.is_stuck, self.is_wanted) = (0, false, false);
+            self.confirmed = env.now;
+            self.due = after(env, self.pace / 2..self.pace);
+            let rarely = self.pace * LOW_POWER_FACTOR;
+            self.upkeep_due = after(env, rarely * 3 / 4..rarely);
+        } else if self.is_glance {
             self.due = env.now;
-        } else if !is_confirmed && self.void < MAX_VOID {
-            (self.void, self.due) = (self.void + 1, after(env, REFRESH_SOON));
+        } else if self.void >= MAX_VOID && overlay.view_sources() != self.sources {
+            // A first poll has given new sources, which need not see our address.
+            (self.void, self.is_stuck, self.due) = (0, false, after(env, REFRESH_SOON));
         } else {
-            // The poll that follows the last void one is direct. If that fails too, haste is no use.
-            (self.void, self.is_wanted) = (0, false);
-            self.due = after(env, REFRESH_EVERY);
-            self.upkeep_due = after(env, REFRESH_RARELY);
+            // Each direct poll that is void may draw other sources, so those come ever more slowly.
+            let doublings = self.void.saturating_sub(MAX_VOID).min(4);
+            let longest = (REFRESH_SOON.end << doublings).min(PACES.1);
+            self.due = after(env, longest / 2..longest);
+            self.void = self.void.saturating_add(1);
+            if self.is_stuck && self.void < MAX_VOID {
+                (self.void, self.due) = (MAX_VOID, env.now);
+            }
         }
-        self.is_glance = is_confirmed;
+        (self.is_glance, self.polled) = (is_confirmed, env.now);
     }
 
     /// Returns the tunnels that it has opened.
     fn start(&mut self, env: &mut Env, overlay: &mut Overlay, onion: &mut Onion) -> Vec<TunnelId> {
         let (now, mut tunnels) = (env.now, Vec::new());
+        self.sources = overlay.view_sources().to_vec();
         // Our guard knows us anyway, and a circuit to it would have to start at another.
         let guard = onion.guards().into_iter().next();
         let mut reach = |source: &Contact| {
-            if self.void == MAX_VOID || guard.as_ref().is_some_and(|it| it.id() == source.id()) {
+            if self.void >= MAX_VOID || guard.as_ref().is_some_and(|it| it.id() == source.id()) {
                 return directly(source);
             }
             let tunnel = onion.open_tunnel(now, Purpose::Source(source.clone())).ok();

@@ -17,6 +17,8 @@ pub(super) const MAX_FIRST_SOURCES: usize = 64;
 const PAUSES: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(10));
 /// Pinned sources are given up after this many polls, about a month of them: hostile relays outstay honest ones.
 const MAX_POLLS: u16 = 3000;
+/// Or once this many of them have left the view. With one more gone, every poll would be void.
+const MAX_GONE: usize = 2;
 /// The draws allowed for finding sources in different IP prefixes.
 const MAX_DRAWS: usize = 64;
 
@@ -34,6 +36,8 @@ pub(crate) struct Gatherer {
     is_confirmed: bool,
     /// Whether they also had nothing to change in it.
     is_steady: bool,
+    /// The share of the view that the last poll removed.
+    pub(super) loss: f64,
     is_starting: bool,
     /// How many of the bootstrap and then the fallback relays have been asked in this attempt.
     tried: usize,
@@ -128,6 +132,7 @@ impl Gatherer {
     /// Takes a client's poll into its view.
     pub(super) fn conclude(&mut self, env: &mut Env, view: &mut RelayView, poll: &Poll) {
         let outcome = poll.outcome(view);
+        self.loss = 0.0;
         self.is_steady = poll.rule != Rule::Answering
             && (outcome.as_ref()).is_some_and(|it| it.agreed.is_empty() && it.denied.is_empty());
         if poll.rule == Rule::Sample {
@@ -145,22 +150,27 @@ impl Gatherer {
             }
             return;
         };
-        denied.into_iter().for_each(|tag| view.remove(tag));
+        let before = view.len().max(1);
+        denied.iter().for_each(|&tag| view.remove(tag));
         for card in agreed {
             view.insert(card, true);
         }
+        let lost = denied.iter().filter(|&&tag| view.tagged(tag).is_none());
+        self.loss = lost.count() as f64 / before as f64;
         if view.is_empty() {
             self.is_starting = true;
             return self.ask_next(env, view);
         }
         self.finish_start();
-        let is_as_pinned = poll.rule == Rule::Pinned && self.tried == 0;
+        let gone = poll.sources().filter(|it| view.get(&it.id()).is_none());
+        let keeps_sources = poll.rule == Rule::Pinned && gone.count() < MAX_GONE;
+        let is_as_pinned = keeps_sources && self.tried == 0;
         self.polls = if is_as_pinned {
             self.polls.saturating_add(1)
         } else {
             0
         };
-        let kept = poll.sources().filter(|_| poll.rule == Rule::Pinned);
+        let kept = poll.sources().filter(|_| keeps_sources);
         self.pinned = fill_up(env, view, kept);
         self.tried = 0;
         if self.polls >= MAX_POLLS {

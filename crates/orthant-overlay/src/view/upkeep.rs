@@ -37,6 +37,11 @@ impl Overlay {
         self.gatherer.is_confirmed()
     }
 
+    /// The share of a client's view that its last poll removed.
+    pub fn view_loss(&self) -> f64 {
+        self.gatherer.loss
+    }
+
     /// A client's pinned sources.
     pub fn view_sources(&self) -> &[Contact] {
         &self.gatherer.pinned

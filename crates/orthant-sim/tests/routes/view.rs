@@ -240,7 +240,11 @@ fn a_client_refreshes_through_its_guard_alone_and_dead_sources_do_not_wear_it_ou
     network.run_for(seconds(1800));
     let node = network.node(client).unwrap();
     assert_eq!(node.overlay.view().len(), 30 - 2 + 1);
-    assert_eq!(node.overlay.view_sources(), sources);
+    let is_listed = |it: &&orthant_wire::Contact| node.overlay.view().get(&it.id()).is_some();
+    assert_eq!(
+        node.overlay.view_sources().iter().filter(is_listed).count(),
+        7
+    );
     assert_eq!(node.onion.guards(), guards);
 }
 

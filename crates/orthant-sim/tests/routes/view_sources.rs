@@ -231,6 +231,27 @@ fn four_pinned_sources_that_change_much_lose_their_places() {
 }
 
 #[test]
+fn sources_are_drawn_anew_all_together_once_two_have_left() {
+    let (population, honest, _) = world();
+    let mut client = Client::joined(&population, &[&honest]);
+    let sources = client.node.view_sources().to_vec();
+    for (gone, kept) in [(1, 7..=7), (2, 0..=2)] {
+        let mut living = honest.clone();
+        living.retain(|card| !sources[7 - gone..].contains(&card.contact));
+        client.refresh(&vec![&living[..]; 7 - gone]);
+        let still = client
+            .node
+            .view_sources()
+            .iter()
+            .filter(|it| sources.contains(it));
+        assert!(
+            client.holds(&living) && kept.contains(&still.count()),
+            "{gone}"
+        );
+    }
+}
+
+#[test]
 fn a_view_arrives_whole_when_messages_are_lost() {
     let (population, honest, _) = world();
     for lose_every in [3, 4, 7, 20] {

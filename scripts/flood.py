@@ -90,6 +90,8 @@ async def measure(lab: Lab, calls: int) -> float:
     rate = (flood.opened - opened) / (time.monotonic() - start)
     for hog in hogs:
         hog.cancel()
+    backend.close()
+    await asyncio.sleep(1)
     print(f"served {len(waits)} of {calls}; the flooder opened {rate:.1f} sessions a second")
     if waits:
         print(f"median wait {statistics.median(waits):.2f} s, longest {max(waits):.2f} s")

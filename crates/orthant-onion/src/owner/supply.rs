@@ -375,7 +375,9 @@ impl Owner {
         self.drive(now, out, circuit_id, |circuit, now, out| {
             (circuit.tunnel, circuit.has_failed) = (Some(id), false);
             circuit.watch = Some(Watch::new(now, patience, false));
-            request.map(|request| circuit.request(now, out, request));
+            if let Some(request) = request {
+                circuit.request(now, out, request);
+            }
             queued.into_iter().for_each(|it| circuit.send(now, out, it));
             None
         });

@@ -83,7 +83,9 @@ impl Victim<'_> {
                 None => break false,
             }
         };
-        open.map(|it| self.owner.close(&mut self.out, it));
+        if let Some(tunnel) = open {
+            self.owner.close(&mut self.out, tunnel);
+        }
         answered
     }
 

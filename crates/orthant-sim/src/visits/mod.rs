@@ -3,10 +3,9 @@
 //! Processing takes no time here. `docs/performance.md` compares the figures with real processes'.
 
 mod lines;
+mod meter;
 mod programs;
 
-use std::cell::Cell;
-use std::rc::Rc;
 use std::time::Duration;
 
 use orthant_link::Families;
@@ -14,8 +13,8 @@ use orthant_node::{Command, Node, NodeConfig, StackConfig, Target};
 use orthant_testkit::nodes::{
     self, Machine, Net, identity, join_all, network, now, sleep, spawn, timeout,
 };
-use orthant_wire::FULL_DATAGRAM;
 
+use self::meter::Meter;
 use self::programs::Visitor;
 use crate::names::named_enum;
 use crate::{Plot, Progress, Report, Row, Setup, SimError, check, check_len, ratio};
@@ -28,6 +27,19 @@ const CLIENTS: usize = 8;
 const FOUNDERS: usize = 4;
 /// How long anything may take to get ready.
 const START_WITHIN: Duration = Duration::from_secs(120);
+/// The pause before the clients start, and before their idle traffic is counted.
+const SETTLE: Duration = Duration::from_secs(20);
+const IDLE: Duration = Duration::from_secs(40);
+/// Each step, with the fields of its median and its 90th percentile, and their units in a second.
+const STEPS: [(&str, &str, &str, f64); 7] = [
+    ("cold", "cold_s", "cold_s_p90", 1.0),
+    ("fresh", "fresh_ms", "fresh_ms_p90", 1e3),
+    ("again", "again_ms", "again_ms_p90", 1e3),
+    ("rtt", "rtt_ms", "rtt_ms_p90", 1e3),
+    ("get_50k", "get_50k_s", "get_50k_s_p90", 1.0),
+    ("get_5m", "get_5m_s", "get_5m_s_p90", 1.0),
+    ("put_1m", "put_1m_s", "put_1m_s_p90", 1.0),
+];
 
 named_enum! {
     /// The lines that hosts have.
@@ -94,15 +106,8 @@ async fn visit(setup: Setup, world: World, rounds: usize) -> Result<Row, SimErro
     };
     let machines: Vec<Machine> = sites.iter().map(place).collect();
     let (relays, ends) = machines.split_at(setup.nodes);
-    let cells = Rc::new(Cell::new(0u64));
-    let counted = cells.clone();
-    network(|network| {
-        network.set_delay(move |from, to| sites[from].delay_to(&sites[to]));
-        network.set_filter(move |packet, _| {
-            counted.set(counted.get() + u64::from(packet.payload.len() == FULL_DATAGRAM));
-            true
-        });
-    });
+    network(|network| network.set_delay(move |from, to| sites[from].delay_to(&sites[to])));
+    let meter = Meter::on(&ends[SERVICES..]);
 
     let net = in_time("the relays to join", start_relays(setup, relays)).await?;
     let spawn_client =
@@ -123,7 +128,7 @@ async fn visit(setup: Setup, world: World, rounds: usize) -> Result<Row, SimErro
         .await
         .into_iter()
         .collect::<Result<_, SimError>>()?;
-    sleep(Duration::from_secs(20)).await;
+    sleep(SETTLE).await;
 
     let arrivals = join_all(
         ends[SERVICES..]
@@ -135,6 +140,7 @@ async fn visit(setup: Setup, world: World, rounds: usize) -> Result<Row, SimErro
                 let mut visitor = Visitor {
                     node: node.clone(),
                     samples,
+                    payload: 0,
                 };
                 let first_echo = async {
                     node.call(Command::Ready).await.ok()?;
@@ -153,7 +159,7 @@ async fn visit(setup: Setup, world: World, rounds: usize) -> Result<Row, SimErro
     let mut visitors = in_time("the clients' first echoes", arrivals).await?;
     sleep(Duration::from_secs(5)).await;
 
-    let (start, cells_before) = (now(), cells.get());
+    let (start, before) = (now(), meter.read());
     let failures = join_all(
         visitors
             .iter_mut()
@@ -170,22 +176,31 @@ async fn visit(setup: Setup, world: World, rounds: usize) -> Result<Row, SimErro
             }),
     );
     let failures: usize = failures.await.into_iter().sum();
-    let median = |step| {
-        let samples = visitors.iter().filter_map(|it| it.samples.get(step));
-        median(samples.flatten().copied().collect())
-    };
-    Ok(Row::default()
+    let (took, busy) = (now().since(start), meter.read().since(&before));
+    sleep(SETTLE).await;
+    let before = meter.read();
+    sleep(IDLE).await;
+    let idle = meter.read().since(&before);
+
+    let mut row = Row::default()
         .with("world", world.to_string())
         .with("failed", ratio(failures, CLIENTS * rounds))
-        .with("cells", cells.get() - cells_before)
-        .with("seconds", now().since(start).as_secs_f64())
-        .with("cold_s", median("cold"))
-        .with("fresh_ms", 1e3 * median("fresh"))
-        .with("again_ms", 1e3 * median("again"))
-        .with("rtt_ms", 1e3 * median("rtt"))
-        .with("get_50k_s", median("get_50k"))
-        .with("get_5m_s", median("get_5m"))
-        .with("put_1m_s", median("put_1m")))
+        .with("cells", busy.cells)
+        .with("seconds", took.as_secs_f64());
+    for (step, median, ninetieth, units) in STEPS {
+        let samples = || visitors.iter().filter_map(|it| it.samples.get(step));
+        let at = |share| units * quantile(samples().flatten().copied(), share);
+        row = row.with(median, at(0.5)).with(ninetieth, at(0.9));
+    }
+    let payload: usize = visitors.iter().map(|it| it.payload).sum();
+    let wire: u64 = busy.bytes.iter().sum();
+    let each_second = |counts: &[u64]| {
+        quantile(counts.iter().map(|&count| count as f64), 0.5) / IDLE.as_secs_f64()
+    };
+    Ok(row
+        .with("wire_per_byte", wire as f64 / payload as f64)
+        .with("idle_bytes_per_s", each_second(&idle.bytes))
+        .with("idle_packets_per_min", 60.0 * each_second(&idle.packets)))
 }
 
 fn configured(setup: Setup, config: NodeConfig) -> NodeConfig {
@@ -219,11 +234,14 @@ async fn in_time<T>(what: &str, work: impl Future<Output = T>) -> Result<T, SimE
     timeout(2 * START_WITHIN, work).await.ok_or_else(failed)
 }
 
-/// NaN, and so null in a row, if there are no samples.
-fn median(mut samples: Vec<f64>) -> f64 {
+/// The value that `share` of the samples lie below. NaN, and so null in a row, if there are none.
+fn quantile(samples: impl Iterator<Item = f64>, share: f64) -> f64 {
+    let mut samples: Vec<f64> = samples.collect();
     samples.sort_by(f64::total_cmp);
-    match samples.len() {
-        0 => f64::NAN,
-        len => samples[(len - 1) / 2].midpoint(samples[len / 2]),
-    }
+    let Some(last) = samples.len().checked_sub(1) else {
+        return f64::NAN;
+    };
+    let place = share * last as f64;
+    let (below, above) = (samples[place as usize], samples[place.ceil() as usize]);
+    below + (above - below) * place.fract()
 }

@@ -10,6 +10,11 @@ const ECHO: u8 = b'E';
 const GET: u8 = b'G';
 const PUT: u8 = b'P';
 const PING_LEN: usize = 64;
+const TRANSFERS: [(&str, u8, usize); 3] = [
+    ("get_50k", GET, 50 << 10),
+    ("get_5m", GET, 5 << 20),
+    ("put_1m", PUT, 1 << 20),
+];
 static FILLER: [u8; 1 << 16] = [0; 1 << 16];
 /// A client gives a round up when nothing arrives for this long.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -67,6 +72,8 @@ pub(super) struct Visitor {
     pub(super) node: Handle,
     /// The seconds that each kind of step took.
     pub(super) samples: BTreeMap<&'static str, Vec<f64>>,
+    /// The bytes that its transfers have moved.
+    pub(super) payload: usize,
 }
 
 impl Visitor {
@@ -96,12 +103,11 @@ impl Visitor {
         self.time("rtt", exchange(&stream, &[], PING_LEN, PING_LEN))
             .await?;
         drop(stream);
-        self.time("get_50k", transfer(&node, service, GET, 50 << 10))
-            .await?;
-        self.time("get_5m", transfer(&node, service, GET, 5 << 20))
-            .await?;
-        self.time("put_1m", transfer(&node, service, PUT, 1 << 20))
-            .await
+        for (step, mode, len) in TRANSFERS {
+            self.time(step, transfer(&node, service, mode, len)).await?;
+            self.payload += len;
+        }
+        Some(())
     }
 }
 

@@ -37,6 +37,8 @@ pub struct LinkConfig {
     pub announce: bool,
     /// The most bytes to send each second, IP and UDP headers included.
     pub bandwidth: Option<u64>,
+    /// Whether a client pings as seldom as a NAT that forgets in a minute allows.
+    pub low_power: bool,
     /// Addresses of other families are never dialled.
     pub families: Families,
     /// The most links with relays, those being dialled included.
@@ -55,6 +57,7 @@ impl LinkConfig {
             relay: None,
             announce: true,
             bandwidth: None,
+            low_power: false,
             families: Families::BOTH,
             max_relay_links: 4096,
             max_client_links: 4096,

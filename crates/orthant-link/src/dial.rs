@@ -27,12 +27,16 @@ use crate::{DropCause, LinkEvent, Links};
 pub(crate) const PROTOCOL: u8 = 2;
 pub(crate) const INTRODUCTION_CONTEXT: &str = "orthant v2 introduction";
 
-/// The wait after each attempt, in milliseconds. After the last, the dial has failed.
+/// The wait after each attempt, in milliseconds, unless our links' round trip is longer. After the last,
+/// the dial has failed.
 const WAITS: [u64; 8] = [200, 200, 300, 300, 1000, 1000, 1000, 1000];
 /// Unanswered attempts after which the peer is reported. One that sent a cookie has one more.
 const ATTEMPTS_TO_REPORT: u8 = 4;
 /// A message that has waited this long when a dial fails is dropped. A younger one gets another dial.
 const MAX_WAIT: Duration = Duration::from_secs(4);
+
+/// A handshake's duration may hold lost attempts, so it counts as a round trip of no more than this.
+const LONGEST_SAMPLE: Duration = Duration::from_secs(1);
 
 /// One of the addresses being dialled. Only one who receives there learns its index.
 pub(crate) struct Target {
@@ -111,11 +115,17 @@ impl Dial {
     }
 
     /// Makes the current attempt at every address, unless all attempts are spent.
-    fn attempt(&mut self, now: Time, outbox: &mut Outbox, blind_offers: &mut BlindOffers) -> bool {
+    fn attempt(
+        &mut self,
+        now: Time,
+        round_trip: Duration,
+        outbox: &mut Outbox,
+        blind_offers: &mut BlindOffers,
+    ) -> bool {
         let Some(&wait) = WAITS.get(usize::from(self.attempt)) else {
             return false;
         };
-        self.due = now + Duration::from_millis(wait);
+        self.due = now + Duration::from_millis(wait).max(round_trip + round_trip / 4);
         for target in &mut self.call.targets {
             target.repeated = false;
         }
@@ -129,9 +139,10 @@ impl Dial {
     }
 
     /// Whether the peer has been silent for long enough to report it.
-    fn is_overdue(&self) -> bool {
+    fn is_overdue(&self, now: Time, round_trip: Duration) -> bool {
         let is_live = self.call.targets.iter().any(|target| target.is_live);
-        self.attempt >= ATTEMPTS_TO_REPORT + u8::from(is_live)
+        let attempts = ATTEMPTS_TO_REPORT + u8::from(is_live);
+        self.attempt >= attempts && now.since(self.call.started) >= round_trip * attempts.into()
     }
 
     pub(crate) fn is_other_port(&self, from: SocketAddr) -> bool {
@@ -162,6 +173,7 @@ impl Links {
         let Some(contact) = link.to_dial.clone().filter(|_| link.dial.is_none()) else {
             return;
         };
+        link.low_power = self.config.low_power;
         let (network, remote) = (&self.config.network, &contact.body().link_key);
         let local = match &self.listener {
             Some(listener) => &listener.secret,
@@ -216,7 +228,12 @@ impl Links {
             due: env.now,
             owes_report: !self.table[slot].waiting.is_empty(),
         });
-        dial.attempt(env.now, &mut self.outbox, &mut self.blind_offers);
+        dial.attempt(
+            env.now,
+            self.round_trip,
+            &mut self.outbox,
+            &mut self.blind_offers,
+        );
         self.table[slot].dial = Some(dial);
         self.table.reschedule(slot);
     }
@@ -228,8 +245,15 @@ impl Links {
             return;
         };
         dial.attempt += 1;
-        let goes_on = dial.attempt(env.now, &mut self.outbox, &mut self.blind_offers);
-        if dial.is_overdue() && std::mem::take(&mut dial.owes_report) {
+        let goes_on = dial.attempt(
+            env.now,
+            self.round_trip,
+            &mut self.outbox,
+            &mut self.blind_offers,
+        );
+        if (!goes_on || dial.is_overdue(env.now, self.round_trip))
+            && std::mem::take(&mut dial.owes_report)
+        {
             let peer = link.peer.clone();
             self.emit(LinkEvent::Unresponsive(peer));
         }
@@ -368,6 +392,7 @@ impl Links {
             concluded.remote_index,
         );
         key_set.unconfirmed = Some(concluded.last);
+        self.note_round_trip(env.now.since(call.started).min(LONGEST_SAMPLE));
         let link = &mut self.table[slot];
         key_set.standby = link.message_key_set(env.now).is_some() && link.watchdog.misses() == 0;
         link.watchdog.guess_round_trip(env.now.since(call.started));

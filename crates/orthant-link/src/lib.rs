@@ -16,6 +16,7 @@ mod config;
 mod dial;
 mod gate;
 mod halves;
+mod keepalive;
 mod key_set;
 mod link;
 mod links;

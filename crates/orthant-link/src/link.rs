@@ -18,12 +18,6 @@ use crate::mtu::Mtu;
 use crate::outbox::{BatchHint, Outbox};
 use crate::watchdog::Watchdog;
 
-/// A link closes after this long without a message, or without a sign of its peer.
-pub(crate) const IDLE_TIMEOUT: Duration = Duration::from_secs(180);
-/// A client pings this often, to keep its NAT's mapping and to make a new one known.
-pub(crate) const KEEPALIVE: Duration = Duration::from_secs(5);
-/// It does so for this long after the link's last message.
-pub(crate) const KEEPALIVE_FOR: Duration = Duration::from_secs(60);
 /// Pongs, challenges and proofs that a peer can draw from us.
 pub(crate) const ANSWERS: Rate = Rate {
     per_second: 32,
@@ -81,6 +75,10 @@ pub(crate) struct Link {
     pub any_message: bool,
     /// Whether the first handshake's finish had to be repeated, so that what followed it may be lost.
     pub finish_repeated: bool,
+    /// How often we ping while nothing else is sent, if circuits of ours rest on the link.
+    pub kept: Option<Duration>,
+    /// Whether we leave out the quick pings that follow a message.
+    pub low_power: bool,
     pub last_used: Time,
     pub last_heard: Time,
     batch: BatchHint,
@@ -113,6 +111,8 @@ impl Link {
             just_forgotten: false,
             any_message: false,
             finish_repeated: false,
+            kept: None,
+            low_power: false,
             last_used: env.now,
             last_heard: env.now,
             batch: BatchHint::default(),
@@ -237,22 +237,6 @@ impl Link {
                 .full_sent
                 .wrapping_add((len == FULL_DATAGRAM).into());
         }
-    }
-
-    /// When a client next pings a link that is otherwise quiet.
-    pub(crate) fn keepalive_at(&self) -> Option<Time> {
-        let due = self
-            .watchdog
-            .last_ping()
-            .filter(|_| self.throwaway.is_some())?
-            + KEEPALIVE;
-        (due <= self.last_used + KEEPALIVE_FOR && !self.key_sets.is_empty()).then_some(due)
-    }
-
-    /// When the link closes. One that is still trying to reach its peer does not.
-    pub(crate) fn idle_at(&self) -> Option<Time> {
-        let busy = self.dial.is_some() || self.watchdog.deadline().is_some();
-        (!busy).then(|| self.last_used.min(self.last_heard) + IDLE_TIMEOUT)
     }
 
     pub(crate) fn deadline(&self) -> Option<Time> {

@@ -15,6 +15,7 @@ use crate::offers::BlindOffers;
 use crate::outbox::Outbox;
 use crate::shaper::Shaper;
 use crate::table::Table;
+use crate::watchdog::{MAX_RETRY, smooth};
 use crate::{LinkConfig, LinkStats, Transmit};
 
 /// Events that may wait for the driver. Past this the oldest is dropped.
@@ -59,6 +60,8 @@ pub struct Links {
     pub(crate) blind_offers: BlindOffers,
     pub(crate) outdated_relay_at: Option<Time>,
     pub(crate) bytes_in: u64,
+    /// The round trip of all links together, which is all that is known of a peer before it answers.
+    pub(crate) round_trip: Duration,
     events: VecDeque<LinkEvent>,
 }
 
@@ -79,6 +82,7 @@ impl Links {
             blind_offers: BlindOffers::default(),
             outdated_relay_at: None,
             bytes_in: 0,
+            round_trip: Duration::ZERO,
             events: VecDeque::new(),
             config,
         }
@@ -143,6 +147,10 @@ impl Links {
             drops: self.outbox.drops,
             outdated_relay_at: self.outdated_relay_at,
         }
+    }
+
+    pub(crate) fn note_round_trip(&mut self, sample: Duration) {
+        self.round_trip = smooth(self.round_trip, sample.min(MAX_RETRY));
     }
 
     pub(crate) fn emit(&mut self, event: LinkEvent) {

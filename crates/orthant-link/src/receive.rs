@@ -163,13 +163,13 @@ impl Links {
         };
 
         let link = &mut self.table[slot];
-        let keepalive_had_lapsed = link.throwaway.is_some() && link.keepalive_at().is_none();
+        let was_at_rest = link.throwaway.is_some() && link.lively_ping_at().is_none();
         (link.last_used, link.any_message) = (env.now, true);
         if len == SMALL_DATAGRAM {
             link.watchdog.received_small(env.now);
         }
         let peer = link.peer.clone();
-        if keepalive_had_lapsed {
+        if was_at_rest {
             self.table.reschedule(slot);
         }
         Ok(Some((peer, message)))
@@ -209,6 +209,10 @@ impl Links {
 
     fn handle_signal(&mut self, env: &mut Env, slot: Slot, from: SocketAddr, signal: Frame<'_>) {
         let link = &mut self.table[slot];
+        if link.client_key.is_some() && matches!(signal, Frame::Ping(_)) {
+            // This is how a client keeps the link under its quiet circuits.
+            link.last_used = env.now;
+        }
         let answer = match signal {
             Frame::Ping(serial) => Some(Frame::Pong(Pong {
                 serial,
@@ -244,6 +248,8 @@ impl Links {
         let Some(ping) = link.watchdog.pong(env.now, pong.serial) else {
             return;
         };
+        self.note_round_trip(env.now.since(ping.at));
+        let link = &mut self.table[slot];
         let forgotten = link
             .peer_epoch
             .replace(pong.epoch)

@@ -1,6 +1,6 @@
 //! A message's way out: past the bandwidth cap, to a key set or to the queue that waits for one.
 
-use orthant_routing::Env;
+use orthant_routing::{Env, Time};
 use orthant_wire::{Contact, FULL_DATAGRAM, MAX_MESSAGE, MAX_SMALL_MESSAGE, Peer, SMALL_DATAGRAM};
 
 use crate::link::{Held, Link};
@@ -23,7 +23,8 @@ pub(crate) const MAX_HELD_ALL: usize = 1024;
 pub enum Class {
     /// Upkeep: in a small datagram if it fits, and served first under a bandwidth cap.
     Control,
-    /// Always in a full datagram. Under a cap, lanes with different keys get equal shares.
+    /// Always in a full datagram. Under a cap, lanes with different keys get equal shares, and light
+    /// ones go first.
     Lane(u64),
 }
 
@@ -67,6 +68,17 @@ impl Links {
             }
         };
         self.submit(env, slot, message, class);
+    }
+
+    /// Whether to drop a message that has arrived, because it `is_new_work` and the bandwidth cap is
+    /// overloaded. Work that was taken on before then keeps its pace.
+    pub fn sheds(&mut self, now: Time, is_new_work: impl FnOnce() -> bool) -> bool {
+        let sheds = (self.shaper.as_mut())
+            .is_some_and(|it| it.is_overloaded() && is_new_work() && !it.admits_one(now));
+        if sheds {
+            self.outbox.drops.count(DropCause::Bandwidth);
+        }
+        sheds
     }
 
     /// Dials a newer contact than the link has. The peer keeps its old one until it answers there.

@@ -15,8 +15,8 @@ use crate::{DropCause, LinkEvent, Links};
 const MAX_KEY_SETS: usize = 3;
 /// How soon a handshake for new keys is tried again.
 const REKEY_RETRY: Duration = Duration::from_secs(15);
-/// A link that carried a message this recently is not evicted for one that a peer opens.
-pub(crate) const PROTECTED_FOR: Duration = Duration::from_secs(30);
+/// A link that carried a message or a client's ping this recently is not evicted for one that a peer opens.
+pub(crate) const PROTECTED_FOR: Duration = Duration::from_secs(60);
 
 impl Links {
     /// Tells every peer that we are going, and drops the links. Drain [`Self::poll_transmit`] after it.

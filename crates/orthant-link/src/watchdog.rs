@@ -6,11 +6,14 @@ use std::time::Duration;
 
 use orthant_routing::Time;
 
-/// The least time between pings while messages flow.
+/// The least time between pings while messages flow. On a slow link it is two round trips.
 const PING_INTERVAL: Duration = Duration::from_millis(250);
 /// An unanswered ping is repeated after one round trip, within these bounds.
 const MIN_RETRY: Duration = Duration::from_millis(150);
-const MAX_RETRY: Duration = Duration::from_secs(2);
+/// On a link within one site the least is shorter, which brings a report within about a second.
+const NEAR: Duration = Duration::from_millis(5);
+const NEAR_RETRY: Duration = Duration::from_millis(135);
+pub(crate) const MAX_RETRY: Duration = Duration::from_secs(4);
 /// Misses after which the peer may have restarted, and a new handshake is tried.
 pub(crate) const MISSES_TO_REDIAL: u8 = 3;
 /// Misses after which the peer is reported.
@@ -19,6 +22,14 @@ pub(crate) const MISSES_TO_REPORT: u8 = 6;
 const ANSWER_WINDOW: Duration = Duration::from_millis(20);
 /// Pings whose pongs are still of use.
 const REMEMBERED_PINGS: u32 = 8;
+
+/// Takes a sample into a round trip. That rises faster than it falls, as queues do.
+pub(crate) fn smooth(round_trip: Duration, sample: Duration) -> Duration {
+    match sample > round_trip {
+        true => (round_trip + sample) / 2,
+        false => (round_trip * 7 + sample) / 8,
+    }
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
@@ -33,7 +44,7 @@ enum Phase {
 /// What a link had sent when it sent a ping.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct SentPing {
-    at: Time,
+    pub at: Time,
     pub full_sent: u32,
 }
 
@@ -170,6 +181,11 @@ impl Watchdog {
         let oldest = self
             .first_unanswered
             .max(self.next_serial.saturating_sub(REMEMBERED_PINGS));
+        if (self.first_unanswered..oldest).contains(&serial) {
+            // Pings are repeated far too fast for this line.
+            let waited = now.since(self.pings[(oldest % REMEMBERED_PINGS) as usize].at);
+            self.round_trip = self.round_trip.max(waited.min(MAX_RETRY));
+        }
         if !(oldest..self.next_serial).contains(&serial) {
             return None;
         }
@@ -177,7 +193,7 @@ impl Watchdog {
         let sample = now.since(ping.at).min(MAX_RETRY);
         self.round_trip = match self.first_unanswered {
             0 => sample,
-            _ => (self.round_trip * 7 + sample) / 8,
+            _ => smooth(self.round_trip, sample),
         };
         self.first_unanswered = serial + 1;
         if self.first_unanswered == self.next_serial {
@@ -191,11 +207,16 @@ impl Watchdog {
     }
 
     fn next_ping(&self, now: Time) -> Time {
-        self.last_ping
-            .map_or(now, |last| now.max(last + PING_INTERVAL))
+        let interval = PING_INTERVAL.max(2 * self.round_trip);
+        self.last_ping.map_or(now, |last| now.max(last + interval))
     }
 
     fn retry_after(&self) -> Duration {
-        (self.round_trip + self.round_trip / 4).clamp(MIN_RETRY, MAX_RETRY)
+        let least = if self.round_trip < NEAR {
+            NEAR_RETRY
+        } else {
+            MIN_RETRY
+        };
+        (self.round_trip + self.round_trip / 4).clamp(least, MAX_RETRY)
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use orthant_wire::FULL_DATAGRAM;
 
 use super::net::*;
+use crate::shaper::MIN_LANES;
 use crate::{Class, DropCause};
 
 const SLOW: u64 = 100 * 1024;
@@ -81,9 +82,9 @@ fn the_cap_holds_on_the_wire_and_is_shared_equally() {
 
 #[test]
 fn control_and_light_lanes_pass_a_full_queue() {
-    for (class, wait) in [(Class::Control, ms(17)), (Class::Lane(99), ms(14 * 11 + 5))] {
+    for (class, wait) in [(Class::Control, ms(17)), (Class::Lane(99), ms(14 * 3 + 5))] {
         let mut net = capped(SLOW, 1);
-        offer(&mut net, 10, |_| 30, ms(100), secs(1));
+        offer(&mut net, 10, |_| 30, ms(100), secs(2));
         offer(&mut net, 10, |_| 30, ms(1), ms(1));
         net.send_to(0, &net.peer(1), b"urgent", class);
         net.run(wait);
@@ -95,6 +96,21 @@ fn control_and_light_lanes_pass_a_full_queue() {
             "{class:?}"
         );
     }
+}
+
+#[test]
+fn new_work_is_shed_only_while_many_lanes_are_busy() {
+    let mut net = capped(SLOW, 1);
+    let shed = |net: &mut Net, is_new| {
+        let (links, now) = (&mut net.nodes[0].links, net.env.now);
+        (0..10).filter(|_| links.sheds(now, || is_new)).count()
+    };
+    for (lanes, refused) in [(MIN_LANES - 1, 0), (MIN_LANES, 9)] {
+        offer(&mut net, lanes as u32, |_| 2, ms(100), secs(20));
+        assert_eq!([shed(&mut net, false), shed(&mut net, true)], [0, refused]);
+    }
+    net.run(secs(10));
+    assert_eq!(shed(&mut net, true), 0);
 }
 
 #[test]

@@ -3,8 +3,8 @@
 use orthant_wire::Peer;
 
 use super::net::*;
+use crate::keepalive::{IDLE_TIMEOUT, KEEPALIVE, KEEPALIVE_FOR, RELAY_IDLE_TIMEOUT};
 use crate::key_set::{LIFETIME, MAX_CELLS, REKEY_AFTER_CELLS};
-use crate::link::{IDLE_TIMEOUT, KEEPALIVE, KEEPALIVE_FOR};
 use crate::{Class, DropCause, LinkEvent};
 
 #[test]
@@ -166,7 +166,7 @@ fn keys_are_replaced_by_count_in_either_direction_and_never_overused() {
 }
 
 #[test]
-fn a_client_keeps_a_used_link_alive_for_a_minute_and_then_it_closes() {
+fn a_client_keeps_a_used_link_alive_for_a_while_and_then_it_closes() {
     let (mut net, client) = Net::client_and_relay(10);
     let pings = |net: &Net| {
         net.capture()
@@ -180,7 +180,10 @@ fn a_client_keeps_a_used_link_alive_for_a_minute_and_then_it_closes() {
     net.clear_capture();
     net.send_to(1, &client, b"wake up", Class::Control);
     net.run(secs(31));
-    assert_eq!(pings(&net), 7);
+    assert_eq!(
+        pings(&net),
+        1 + KEEPALIVE_FOR.as_secs() / KEEPALIVE.as_secs()
+    );
 
     net.run(IDLE_TIMEOUT);
     assert_eq!(
@@ -194,6 +197,22 @@ fn a_client_keeps_a_used_link_alive_for_a_minute_and_then_it_closes() {
 }
 
 #[test]
+fn a_link_that_circuits_rest_on_stays_open_on_few_pings_until_they_go() {
+    let (mut net, _) = Net::client_and_relay(10);
+    let relay = net.peer(1).contact().unwrap().id();
+    for (is_hosting, pings) in [(false, 10), (true, 50)] {
+        net.nodes[0].links.keep([relay], is_hosting);
+        net.run(secs(30));
+        net.clear_capture();
+        net.run(secs(250));
+        assert_eq!(net.capture().len(), 2 * pings);
+    }
+    net.nodes[0].links.keep([], false);
+    net.run(secs(1));
+    assert_eq!((net.links(0), net.links(1)), (0, 0));
+}
+
+#[test]
 fn an_idle_link_between_relays_closes_quietly_even_as_a_message_crosses() {
     let mut net = Net::linked(11);
     let closes = net.nodes[1].links.poll_timeout().unwrap();
@@ -202,7 +221,7 @@ fn an_idle_link_between_relays_closes_quietly_even_as_a_message_crosses() {
     net.stream(0, &net.peer(1), 0..1, ms(50));
     assert_eq!(net.numbers(1), [0]);
 
-    net.run(IDLE_TIMEOUT);
+    net.run(RELAY_IDLE_TIMEOUT);
     for node in [0, 1] {
         assert_eq!(
             (

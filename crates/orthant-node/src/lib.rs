@@ -14,6 +14,7 @@ mod command;
 mod error;
 mod health;
 mod node;
+mod power;
 mod saved;
 mod session;
 mod stack;

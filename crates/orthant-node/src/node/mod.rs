@@ -15,11 +15,13 @@ use orthant_overlay::OverlayEvent;
 use orthant_overlay::membership::MembershipEvent;
 use orthant_routing::{Env, Time};
 use orthant_store::StoreEvent;
-use orthant_wire::{Contact, MAX_MESSAGE, Message, Peer, Writer};
+use orthant_wire::circuit::{CircuitMessage, EncodedCell};
+use orthant_wire::{Codec, Contact, MAX_MESSAGE, Message, Peer, Writer};
 
 pub use self::work::{Job, Solution};
 use crate::capacity::Gauge;
 use crate::health::Health;
+use crate::power::keep_guard_links;
 use crate::saved::DiskSchedule;
 use crate::session::{Io, Notice, Sessions};
 use crate::task::{Core, News, Tasks, Topic};
@@ -118,7 +120,13 @@ impl Node {
                     .state_capacity(identity, rate.unwrap_or(u32::MAX)),
                 None => gauge = Some((Gauge::new(env.now), identity.clone())),
             }
-            sessions.add_listener(&links.network, ListenerId::Relay, identity.clone(), None);
+            sessions.add_listener(
+                env.now,
+                &links.network,
+                ListenerId::Relay,
+                identity.clone(),
+                None,
+            );
         }
         stack.overlay.join(env, bootstrap.clone());
         Self {
@@ -150,6 +158,9 @@ impl Node {
         else {
             return;
         };
+        if links.sheds(env.now, || opens_circuit(message)) {
+            return;
+        }
         if Message::is_view(message)
             && let Some(link) = links.info(peer.key())
         {
@@ -163,6 +174,7 @@ impl Node {
     /// Runs the timers that are due, and lets every layer act on what the others have done.
     pub fn settle(&mut self, env: &mut Env) {
         if self.links.poll_timeout().is_some_and(|due| due <= env.now) {
+            keep_guard_links(&mut self.links, &self.core.stack);
             self.links.handle_timeout(env);
         }
         let stats = self.links.stats();
@@ -320,6 +332,16 @@ impl Node {
         self.settle(env);
         self.links.shutdown(env);
     }
+}
+
+fn opens_circuit(message: &mut [u8]) -> bool {
+    EncodedCell::parse(message).is_none()
+        && matches!(
+            Message::decode(message),
+            Ok(Message::Circuit(
+                CircuitMessage::Offer(..) | CircuitMessage::Create(..)
+            ))
+        )
 }
 
 impl Core {

@@ -5,6 +5,7 @@
 //! the more there is unread in all. A peer that takes no reports gets QUIC's own limits.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use orthant_wire::Codec;
 use orthant_wire::session::{REPORT_LEN, Report};
@@ -52,6 +53,8 @@ struct Unreported {
 }
 
 pub(super) struct Budget {
+    /// What this end buffers in each direction.
+    pub(super) window: u32,
     unread: Unread,
     unreported: Unreported,
     /// Our stream of reports, which only a peer that takes them lets us open.
@@ -60,12 +63,15 @@ pub(super) struct Budget {
     incoming: Option<StreamId>,
     /// The start of a report whose end has yet to arrive.
     partial: Vec<u8>,
+    /// What the other end said in [`Report::Remembered`].
+    pub(super) remembered: Option<Duration>,
 }
 
 impl Budget {
     /// For an end that buffers `window` bytes.
     pub(super) fn new(window: u32) -> Self {
         Self {
+            window,
             unread: Unread {
                 window: MIN_WINDOW.into(),
                 by_stream: BTreeMap::new(),
@@ -82,12 +88,18 @@ impl Budget {
             unsent: Report::Window(window).encode(),
             incoming: None,
             partial: Vec::new(),
+            remembered: None,
         }
     }
 
     /// Tells the other end that we now buffer `window` bytes.
     pub(super) fn widen(&mut self, window: u32) {
+        self.window = window;
         self.unsent.extend(Report::Window(window).encode());
+    }
+
+    pub(super) fn tell_remembered(&mut self, span: Duration) {
+        (self.unsent).extend(Report::Remembered(span.as_millis() as u32).encode());
     }
 
     /// Whether the other end takes reports, and so sends them.
@@ -183,6 +195,9 @@ impl Budget {
                 unread.step.get_or_insert(usual_step(window.into()));
             }
             Report::Step(step) => self.unreported.step = step.max(1).into(),
+            Report::Remembered(millis) => {
+                self.remembered = Some(Duration::from_millis(millis.into()))
+            }
             Report::Read(index, bytes) => {
                 let own = unread.by_stream.get_mut(&index)?;
                 let bytes = u64::from(bytes).min(*own);

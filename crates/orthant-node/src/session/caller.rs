@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use orthant_crypto::{Identity, PublicKey};
-use orthant_onion::Lag;
 use orthant_routing::Time;
 use orthant_wire::session::{Header, Kind, SessionName, Welcome};
 
@@ -13,16 +12,16 @@ use super::envelope::Call;
 use super::payment::Bill;
 use super::quic::Quic;
 use super::state::{Content, Io, PING, Sealed};
+use super::watch::Watch;
 use crate::{Channel, Error, ErrorKind, Result, Target};
 
 /// The most channels that race to be the next.
 const MAX_CALLS: usize = 3;
+/// The least wait for a welcome. Through a circuit it is three of its round trips, if that is longer.
 const HELLO_RESEND: Duration = Duration::from_millis(300);
 const HELLO_RESENDS: u32 = 8;
-const MIN_PATIENCE: Duration = Duration::from_millis(350);
-const MAX_PATIENCE: Duration = Duration::from_secs(3);
-/// A channel that leaves this many pings unanswered is in doubt.
-const PINGS: u32 = 3;
+/// A session with streams sends something this often.
+const KEEPALIVE: Duration = Duration::from_secs(15);
 /// A channel is replaced at this age.
 const CHANNEL_LIFE: Duration = Duration::from_secs(600);
 /// A session with no stream is kept this long for the next.
@@ -32,7 +31,8 @@ pub(super) struct Calling {
     pub(super) channel: Channel,
     pub(super) call: Call,
     pub(super) bill: Bill,
-    resend_at: Time,
+    /// When the hello last left, or was last found waiting for its circuit.
+    said_at: Time,
     resends: u32,
 }
 
@@ -64,12 +64,12 @@ pub(super) struct Caller {
     broken: u32,
     retire_at: Time,
     aged: bool,
-    pub(super) last_heard: Time,
-    /// When we last sent or pinged with nothing heard since.
-    unanswered: Option<Time>,
-    pings: u32,
-    first_ping: Option<Time>,
-    lag: Lag,
+    pub(super) started: Time,
+    pub(super) watch: Watch,
+    /// When QUIC last heard from the other end, or was told to ask.
+    kept_alive: Time,
+    /// Whether the other end has said that it does not know the session.
+    pub(super) is_forgotten: bool,
     /// Why the target seems to be down, while it has never answered.
     pub(super) doubt: Option<Error>,
 }
@@ -89,11 +89,10 @@ impl Caller {
             broken: 0,
             retire_at: now,
             aged: false,
-            last_heard: now,
-            unanswered: None,
-            pings: 0,
-            first_ping: None,
-            lag: Lag::default(),
+            started: now,
+            watch: Watch::default(),
+            kept_alive: now,
+            is_forgotten: false,
             doubt: None,
         }
     }
@@ -101,7 +100,8 @@ impl Caller {
     pub(super) fn progress(&self) -> Progress {
         let is_paying = self.calls.iter().any(|it| it.bill.spared_until.is_some());
         Progress {
-            wants_channel: (self.is_cut_off() || self.aged) && !is_paying,
+            wants_channel: (self.current.is_none() || self.watch.is_in_doubt() || self.aged)
+                && !is_paying,
             calling: self.calls.len(),
             broken: self.broken,
             answered: self.answered,
@@ -111,7 +111,7 @@ impl Caller {
     }
 
     fn is_cut_off(&self) -> bool {
-        self.current.is_none() || self.pings > PINGS
+        self.current.is_none() || self.watch.is_cut_off()
     }
 
     pub(super) fn current(&self) -> Option<Channel> {
@@ -175,7 +175,7 @@ impl Caller {
             channel,
             call,
             bill: Bill::default(),
-            resend_at: io.env.now,
+            said_at: io.env.now,
             resends: 0,
         };
         calling.say_hello(io, quic, self.answered);
@@ -186,7 +186,7 @@ impl Caller {
     pub(super) fn send(&mut self, io: &mut Io<'_>, datagram: &[u8]) {
         if let Some(sealed) = &mut self.current {
             sealed.send(io, datagram);
-            self.unanswered.get_or_insert(io.env.now);
+            self.watch.sent(io.env.now);
         } else if !self.answered {
             self.calls
                 .iter_mut()
@@ -212,8 +212,9 @@ impl Caller {
             .filter(|sealed| sealed.channel == channel)
             .and_then(|sealed| sealed.open(header, datagram))
         {
-            self.heard(io);
+            self.heard(io, quic);
             if let Content::Quic(datagram) = content {
+                self.kept_alive = io.env.now;
                 quic.receive(io.env.now, datagram);
             }
         }
@@ -221,12 +222,8 @@ impl Caller {
     }
 
     /// The current channel lives, so those that raced to replace it are not needed.
-    fn heard(&mut self, io: &mut Io<'_>) {
-        let (now, first_ping) = (io.env.now, self.first_ping.take());
-        if let Some(since) = first_ping.or(self.unanswered) {
-            self.lag.heard(now.since(since), first_ping.is_some());
-        }
-        (self.last_heard, self.unanswered, self.pings) = (now, None, 0);
+    fn heard(&mut self, io: &mut Io<'_>, quic: &Quic) {
+        self.watch.heard(io.env.now, quic.round_trip());
         if !self.aged {
             for calling in self.calls.drain(..) {
                 io.stack.close(io.env, calling.channel);
@@ -252,6 +249,7 @@ impl Caller {
         let key = match self.calls[index].call.read_welcome(datagram) {
             None => return Ok(()),
             Some(Welcome::Unknown) => {
+                self.is_forgotten = true;
                 return Err(Error::new(
                     ErrorKind::ConnectionLost,
                     "the other end no longer knows the session; it may have restarted",
@@ -280,8 +278,7 @@ impl Caller {
         quic.connect(io.env.now, key, self.own.clone());
         let now = io.env.now;
         (self.answered, self.aged, self.retire_at) = (true, false, now + CHANNEL_LIFE);
-        (self.last_heard, self.unanswered, self.pings) = (now, Some(now), 0);
-        self.first_ping = None;
+        self.watch.restart(now);
         Ok(())
     }
 
@@ -305,42 +302,53 @@ impl Caller {
         }
     }
 
-    pub(super) fn handle_timeout(&mut self, io: &mut Io<'_>, quic: &Quic) -> Option<Time> {
+    /// A session with no stream needs no keepalive: it is closed before anything on its path forgets it.
+    pub(super) fn keep_alive(&mut self, now: Time, quic: &mut Quic, is_busy: bool) {
+        if is_busy && self.kept_alive + KEEPALIVE <= now {
+            self.kept_alive = now;
+            quic.keep_alive();
+        }
+    }
+
+    pub(super) fn handle_timeout(
+        &mut self,
+        io: &mut Io<'_>,
+        quic: &Quic,
+        is_busy: bool,
+    ) -> Option<Time> {
         let now = io.env.now;
-        for calling in self.calls.extract_if(.., |calling| {
-            calling.resend_at <= now && calling.resends > HELLO_RESENDS
-        }) {
-            io.stack.close(io.env, calling.channel);
-        }
-        for calling in self
-            .calls
-            .iter_mut()
-            .filter(|calling| calling.resend_at <= now)
-        {
+        self.calls.retain_mut(|calling| {
+            if calling.resend_at(io) > now {
+                return true;
+            } else if calling.resends > HELLO_RESENDS {
+                io.stack.close(io.env, calling.channel);
+                return false;
+            }
             calling.say_hello(io, quic, self.answered);
-        }
+            true
+        });
         let deadlines = self.calls.iter_mut().map(|calling| {
+            let resend_at = calling.resend_at(io);
             let spared = &mut calling.bill.spared_until;
             spared.take_if(|until| *until <= now);
-            spared.map_or(calling.resend_at, |until| until.min(calling.resend_at))
+            spared.map_or(resend_at, |until| until.min(resend_at))
         });
         let resend_at = deadlines.min();
         let Some(sealed) = &mut self.current else {
             return resend_at;
         };
-        let patience = self
-            .lag
-            .patience(quic.round_trip())
-            .clamp(MIN_PATIENCE, MAX_PATIENCE);
-        if self.unanswered.is_some_and(|since| since + patience <= now) {
+        if !is_busy {
+            self.watch.rest();
+        }
+        if (self.watch.deadline(quic.round_trip())).is_some_and(|due| due <= now) {
             sealed.send(io, PING);
-            self.first_ping.get_or_insert(now);
-            (self.unanswered, self.pings) = (Some(now), self.pings.saturating_add(1));
+            self.watch.pinged(now);
         }
         self.aged |= self.retire_at <= now;
         [
             resend_at,
-            self.unanswered.map(|since| since + patience),
+            self.watch.deadline(quic.round_trip()),
+            is_busy.then_some(self.kept_alive + KEEPALIVE),
             (!self.aged).then_some(self.retire_at),
         ]
         .into_iter()
@@ -350,9 +358,19 @@ impl Caller {
 }
 
 impl Calling {
+    /// When to say hello again. No time counts while the channel's circuit is being built.
+    fn resend_at(&mut self, io: &Io<'_>) -> Time {
+        let circuit = (io.stack.tunnel_of(self.channel)).map(|it| io.stack.onion.round_trip(it));
+        if circuit == Some(None) {
+            self.said_at = io.env.now;
+        }
+        let wait = HELLO_RESEND.max(3 * circuit.flatten().unwrap_or_default());
+        self.said_at + wait * self.resends
+    }
+
     fn say_hello(&mut self, io: &mut Io<'_>, quic: &Quic, resuming: bool) {
         self.resends += 1;
-        self.resend_at = io.env.now + HELLO_RESEND * self.resends;
+        self.said_at = io.env.now;
         self.greet(io, quic, self.call.hello.clone(), resuming);
     }
 

@@ -1,8 +1,8 @@
 //! QUIC's congestion controller: it keeps a short queue at the narrowest hop, and reads delay.
 //!
 //! A session crosses seven links, so stray losses add up and tell little; controllers that halve on
-//! loss then crawl. This one follows the round trip, as TCP Vegas and FAST do, and heeds only heavy
-//! loss.
+//! loss then crawl. This one aims for what the path is seen to deliver, plus a short queue.
+//! `spec/sessions.md` states its rules.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -13,21 +13,34 @@ use orthant_wire::session::MAX_CONTENT;
 use quinn_proto::RttEstimator;
 use quinn_proto::congestion::{Controller, ControllerFactory};
 
+use super::quic::FIRST_ROUND_TRIP;
+
+#[cfg(test)]
+mod tests;
+
 const PACKET: u64 = MAX_CONTENT as u64;
-const INITIAL_WINDOW: u64 = 64 * PACKET;
-const MIN_WINDOW: u64 = 4 * PACKET;
+/// QUIC spreads it over most of a round trip, which over six relays is a modest rate.
+const INITIAL_WINDOW: u64 = 128 * PACKET;
+/// QUIC keeps one packet less in flight. With fewer than eight, acknowledgements would take much of an
+/// overloaded relay.
+const MIN_WINDOW: u64 = 9 * PACKET;
 const MAX_WINDOW: u64 = 16 << 20;
 /// The wait in queues that we aim for: well inside the 40 ms that a capped relay holds.
 const TARGET_DELAY: Duration = Duration::from_millis(15);
-/// We may queue this much whatever the delay, so that neither TCP on the same line nor a relay that
-/// is short of processor time starves us.
-const DEEP_QUEUE_SHARE: u64 = 128 * PACKET;
-/// The same once heavy loss has shown that the path's queue is short.
-const QUEUE_SHARE: u64 = 24 * PACKET;
-/// Loss is heavy above this many in a hundred, and one packet more.
+/// We queue this much more, which counts for most on slow flows and so evens out those that share a line.
+const QUEUE_SHARE: u64 = 6 * PACKET;
+/// The longest queue that we put up with to keep our share is this, or 2/5 of the base delay.
+const LONG_QUEUE: Duration = Duration::from_millis(60);
+/// Loss is heavy above this many in a hundred, and two packets more.
 const HEAVY_LOSS_PERCENT: u64 = 3;
-/// After this many rounds with no queue, the window grows by an eighth in each.
-const CALM_ROUNDS: u32 = 3;
+/// The start ends when a round loses this much and a 24th of the window. TCP's bursts drop less.
+const START_LOSS: u64 = 32 * PACKET;
+/// Loss with no queue is likelier a bad link than our doing, and leaves the window this large.
+const LOSSY_WINDOW: u64 = 24 * PACKET;
+/// Longer than any session waits for an answer.
+const UNKNOWN_BASE: Duration = Duration::from_secs(3600);
+/// The base delay is measured again after this many rounds and this long, or under a long queue.
+const REMEASURE_AFTER: (u32, Duration) = (6, Duration::from_secs(10));
 
 /// Makes the controllers of one connection.
 #[derive(Default)]
@@ -73,92 +86,246 @@ impl Round {
     }
 
     fn lost_heavily(&self) -> bool {
-        self.lost > PACKET + (self.acked + self.lost) * HEAVY_LOSS_PERCENT / 100
+        self.lost > 2 * PACKET + (self.acked + self.lost) * HEAVY_LOSS_PERCENT / 100
+    }
+}
+
+/// The rounds since the base delay was last measured.
+#[derive(Clone)]
+struct Period {
+    started: Instant,
+    rounds: u32,
+    acked: u64,
+    lost: u64,
+    /// The rounds with a longer queue than we aim for.
+    contested_rounds: u32,
+    /// The least delay of the last round.
+    last_delay: Duration,
+}
+
+impl Period {
+    fn new(started: Instant) -> Self {
+        Self {
+            started,
+            rounds: 0,
+            acked: 0,
+            lost: 0,
+            contested_rounds: 0,
+            last_delay: Duration::ZERO,
+        }
+    }
+
+    fn add(&mut self, round: &Round) {
+        self.rounds = self.rounds.saturating_add(1);
+        (self.acked, self.lost) = (self.acked + round.acked, self.lost + round.lost);
+        self.last_delay = round.least_delay;
+    }
+
+    /// Whether a sender that fills queues until it loses a packet seems to share the line, with room to spare.
+    fn shows_tcp(&self) -> bool {
+        (1..self.acked / 50).contains(&self.lost) && self.contested_rounds > self.rounds / 2
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    /// The window doubles in each round.
+    Starting,
+    Steady,
+    /// For one round only this much is in flight, which empties any queue of our own making.
+    Draining(u64),
+    /// The packets of that round come back, and show the delay without us.
+    Measuring,
+}
+
+/// Measures the rate of delivery over parts of a round.
+#[derive(Clone)]
+struct Gauge {
+    since: Instant,
+    latest: Instant,
+    bytes: u64,
+    /// Bytes a second in the last part.
+    rate: f64,
+}
+
+impl Gauge {
+    fn add(&mut self, now: Instant, bytes: u64, part: Duration) {
+        // A part ends between two acknowledgements, since each stands for all the time before it.
+        let span = self.latest - self.since;
+        if now > self.latest && span >= part {
+            self.rate = self.bytes as f64 / span.as_secs_f64();
+            (self.since, self.bytes) = (self.latest, 0);
+        }
+        (self.latest, self.bytes) = (now, self.bytes + bytes);
     }
 }
 
 #[derive(Clone)]
 struct ShortQueue {
+    born: Instant,
     window: u64,
-    /// While set, the window doubles in each round.
-    starting: bool,
+    /// What the window sinks to. Cut at once, it would stop the sender and leave the path idle.
+    aim: u64,
+    phase: Phase,
     round: Round,
+    gauge: Gauge,
     calm_rounds: u32,
-    queue_share: u64,
-    /// Losses among packets sent before this are already answered.
-    cut_at: Instant,
+    /// The round trip with no queue.
+    base: Duration,
+    period: Period,
+    /// The most bytes a second that the path has carried, less what it has since refused.
+    peak_rate: f64,
     closing: Arc<AtomicBool>,
+}
+
+fn carried(rate: f64, span: Duration) -> u64 {
+    (rate * span.as_secs_f64()) as u64
 }
 
 impl ShortQueue {
     fn new(now: Instant, closing: Arc<AtomicBool>) -> Self {
         Self {
+            born: now,
             window: INITIAL_WINDOW,
-            starting: true,
+            aim: MAX_WINDOW,
+            phase: Phase::Starting,
             round: Round::new(now),
+            gauge: Gauge {
+                since: now,
+                latest: now,
+                bytes: 0,
+                rate: 0.0,
+            },
             calm_rounds: 0,
-            queue_share: DEEP_QUEUE_SHARE,
-            cut_at: now,
+            base: UNKNOWN_BASE,
+            period: Period::new(now),
+            peak_rate: 0.0,
             closing,
         }
     }
 
+    /// `smoothed` is QUIC's round trip, which leaves out the wait for an acknowledgement.
     fn acknowledged(
         &mut self,
         now: Instant,
         sent: Instant,
         bytes: u64,
         was_full: bool,
-        base: Duration,
+        smoothed: Option<Duration>,
     ) {
+        let delay = now.saturating_duration_since(sent);
+        let smoothed = smoothed.unwrap_or(delay);
         let round = &mut self.round;
         round.acked += bytes;
         round.was_full |= was_full;
-        round.least_delay = round.least_delay.min(now.saturating_duration_since(sent));
-        if self.starting && was_full {
-            self.window += bytes;
+        round.least_delay = round.least_delay.min(delay).min(smoothed);
+        self.base = self.base.min(round.least_delay);
+        self.gauge.add(now, bytes, LONG_QUEUE.max(self.base / 4));
+        self.peak_rate = self.peak_rate.max(self.gauge.rate);
+        self.sink(bytes / 4);
+        if self.phase == Phase::Starting && was_full {
+            // A short queue may be another's, so it only slows the start.
+            let queue = delay.min(smoothed) - self.base;
+            self.window += bytes >> u8::from(queue > 2 * TARGET_DELAY);
+            if queue > self.long_queue() * 3 / 4 {
+                self.end_start();
+            }
         }
-        if sent > round.started {
-            let round = std::mem::replace(round, Round::new(now));
-            self.end_round(now, &round, base);
+        if sent > self.round.started {
+            let round = std::mem::replace(&mut self.round, Round::new(now));
+            self.end_round(now, &round, smoothed);
         }
         self.window = self.window.clamp(MIN_WINDOW, MAX_WINDOW);
     }
 
-    fn end_round(&mut self, now: Instant, round: &Round, base: Duration) {
-        let delay = round.least_delay.max(base).max(Duration::from_micros(1));
-        let queued = delay - base;
-        let is_calm = queued < TARGET_DELAY / 4;
-        if round.lost_heavily() {
-            // What came through is the best measure of what fits.
-            let fits = (round.acked * 7 / 8).clamp(self.window / 3, self.window * 7 / 8);
-            // Loss with no queue is likelier a bad link than our doing, and would stall a tiny window.
-            let floor = if is_calm {
-                QUEUE_SHARE.min(2 * self.window)
-            } else {
-                0
-            };
-            (self.window, self.queue_share) = (fits.max(floor), QUEUE_SHARE);
-            (self.starting, self.calm_rounds, self.cut_at) = (false, 0, now);
-            return;
+    fn lost(&mut self, bytes: u64) {
+        self.round.lost += bytes;
+        if self.phase == Phase::Starting && self.round.lost > START_LOSS.max(self.window / 24) {
+            self.end_start();
         }
-        self.starting &= queued < TARGET_DELAY;
-        if self.starting || !round.was_full {
-            return;
-        }
-        self.calm_rounds = if is_calm {
-            self.calm_rounds.saturating_add(1)
-        } else {
-            0
+        self.sink(bytes);
+    }
+
+    fn sink(&mut self, bytes: u64) {
+        let lowest = self.aim.max(MIN_WINDOW).min(self.window);
+        self.window = self.window.saturating_sub(bytes).max(lowest);
+    }
+
+    fn end_start(&mut self) {
+        self.aim = carried(self.peak_rate, self.base + TARGET_DELAY).max(self.round.acked);
+        self.phase = Phase::Steady;
+    }
+
+    fn long_queue(&self) -> Duration {
+        LONG_QUEUE.max(self.base * 2 / 5)
+    }
+
+    fn end_round(&mut self, now: Instant, round: &Round, smoothed: Duration) {
+        let rate = (round.acked as f64 / (now - round.started).as_secs_f64()).max(self.gauge.rate);
+        // The least delay ignores jitter, but also a queue that comes and goes within the round. So
+        // it counts only while neither loss nor our rate suggests such a queue.
+        let delay = match round.lost > 0 || rate > 0.9 * self.peak_rate {
+            true => smoothed,
+            false => round.least_delay,
         };
-        let carried_in =
-            |span: Duration| (self.window as f64 * span.div_duration_f64(delay)) as u64;
-        let mut aim = carried_in(base) + carried_in(TARGET_DELAY).max(self.queue_share);
-        if self.calm_rounds >= CALM_ROUNDS {
-            aim = aim.max(self.window + self.window / 4);
+        let queue = delay.saturating_sub(self.base);
+        match self.phase {
+            Phase::Draining(_) => return self.phase = Phase::Measuring,
+            Phase::Measuring => return self.take_base(now, round.least_delay),
+            Phase::Steady if round.was_full => self.adjust(round, rate, queue),
+            Phase::Steady | Phase::Starting => {}
         }
-        // Halfway, since a change shows in the delay only a round later.
-        self.window = self.window.midpoint(aim.min(2 * self.window));
+        self.period.add(round);
+        let is_stale = now > self.period.started + REMEASURE_AFTER.1 || queue > self.long_queue();
+        if self.phase == Phase::Steady && is_stale && self.period.rounds >= REMEASURE_AFTER.0 {
+            let drained = carried(rate, self.base) * 15 / 16;
+            self.phase = Phase::Draining(if round.was_full { drained } else { MAX_WINDOW });
+        }
+    }
+
+    /// Starts again if the base delay has risen, or to learn what a line with TCP on it can carry.
+    fn take_base(&mut self, now: Instant, delay: Duration) {
+        let period = std::mem::replace(&mut self.period, Period::new(now));
+        // A queue that we share would have changed with the drain.
+        let has_risen =
+            delay > self.base + TARGET_DELAY && delay.abs_diff(period.last_delay) < TARGET_DELAY;
+        if has_risen {
+            self.base = delay;
+        }
+        self.phase = Phase::Steady;
+        if has_risen || period.shows_tcp() {
+            (self.phase, self.aim) = (Phase::Starting, MAX_WINDOW);
+        }
+    }
+
+    fn adjust(&mut self, round: &Round, rate: f64, queue: Duration) {
+        let queued = carried(rate, queue);
+        let allowed = carried(rate, TARGET_DELAY) + QUEUE_SHARE;
+        let (is_calm, is_heavy) = (queued < allowed / 2, round.lost_heavily());
+        if is_heavy && round.lost > round.acked / 2 {
+            self.peak_rate = rate;
+        } else if is_heavy || queue > self.long_queue() {
+            self.peak_rate *= 0.9;
+        }
+        self.calm_rounds = match is_calm && !is_heavy {
+            true => (self.calm_rounds + 1).min(5),
+            false => 0,
+        };
+        let carrying = round.acked.max(carried(rate, self.base + queue));
+        let aim = if queued > allowed || is_heavy {
+            let fits = (carrying + allowed).saturating_sub(queued).min(self.window);
+            fits.max(LOSSY_WINDOW * u64::from(is_calm))
+        } else {
+            // Halfway, since a change shows in the delay only a round later.
+            let step = self.window.min(self.aim) + (allowed - queued) / 2;
+            let search = carrying + carrying * ((1 << self.calm_rounds) - 1) / 64;
+            step.max(search).min(2 * self.window)
+        };
+        // TCP keeps a queue whatever we do, so delay alone takes no more than half of the line from us.
+        let half = carried(self.peak_rate, self.base + queue.min(self.long_queue())) / 2;
+        self.period.contested_rounds += u32::from(queued > allowed);
+        self.aim = aim.max(half);
+        self.window = self.window.max(self.aim);
     }
 }
 
@@ -172,8 +339,8 @@ impl Controller for ShortQueue {
         rtt: &RttEstimator,
     ) {
         // Before its first sample, the estimator holds a guess.
-        let base = rtt.min().min(now.saturating_duration_since(sent));
-        self.acknowledged(now, sent, bytes, !app_limited, base);
+        let smoothed = Some(rtt.get()).filter(|&it| it != FIRST_ROUND_TRIP);
+        self.acknowledged(now, sent, bytes, !app_limited, smoothed);
     }
 
     fn on_congestion_event(
@@ -183,22 +350,25 @@ impl Controller for ShortQueue {
         is_persistent: bool,
         lost_bytes: u64,
     ) {
-        if is_persistent {
+        if sent < self.born {
+            // They were lost on an earlier channel, or before a fresh start.
+        } else if is_persistent {
             *self = Self {
                 window: MIN_WINDOW,
                 ..Self::new(now, self.closing.clone())
             };
-        } else if sent >= self.cut_at {
-            self.round.lost += lost_bytes;
+        } else {
+            self.lost(lost_bytes);
         }
     }
 
     fn on_mtu_update(&mut self, _mtu: u16) {}
 
     fn window(&self) -> u64 {
-        match self.closing.load(Ordering::Relaxed) {
-            true => u64::MAX,
-            false => self.window,
+        match self.phase {
+            _ if self.closing.load(Ordering::Relaxed) => u64::MAX,
+            Phase::Draining(drained) => drained.clamp(MIN_WINDOW, self.window),
+            _ => self.window,
         }
     }
 
@@ -212,46 +382,5 @@ impl Controller for ShortQueue {
 
     fn into_any(self: Box<Self>) -> Box<dyn Any> {
         self
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const BASE: Duration = Duration::from_millis(200);
-    /// What the model path holds with no queue: a thousand packets.
-    const PIPE: u64 = 1000 * PACKET;
-
-    /// The window after forty rounds on a path that queues up to `buffer`, and loses one packet in `lose_one_in`.
-    fn settled_window(buffer: u64, lose_one_in: u64) -> u64 {
-        let mut now = Instant::now();
-        let mut controller = ShortQueue::new(now, Arc::default());
-        for _ in 0..40 {
-            let (window, sent) = (controller.window, now + Duration::from_micros(1));
-            let carried = window.min(PIPE + buffer);
-            let lost = window - carried + carried / lose_one_in;
-            now = sent + BASE.mul_f64(carried.max(PIPE) as f64 / PIPE as f64);
-            controller.on_congestion_event(now, sent, false, lost);
-            controller.acknowledged(now, sent, window - lost, true, BASE);
-        }
-        controller.window
-    }
-
-    #[test]
-    fn it_fills_the_path_and_little_of_a_deep_queue() {
-        let window = settled_window(10 * PIPE, u64::MAX);
-        assert!((PIPE..PIPE * 12 / 10).contains(&window), "{window}");
-    }
-
-    #[test]
-    fn stray_losses_do_not_slow_it() {
-        assert!(settled_window(PIPE, 100) >= PIPE);
-    }
-
-    #[test]
-    fn heavy_loss_holds_it_back_where_no_queue_shows() {
-        assert!(settled_window(0, u64::MAX) < PIPE * 13 / 10);
-        assert_eq!(settled_window(PIPE, 3), QUEUE_SHARE);
     }
 }

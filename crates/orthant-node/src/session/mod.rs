@@ -12,6 +12,7 @@ mod quic;
 mod state;
 mod streams;
 mod usage;
+mod watch;
 mod window;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -21,6 +22,7 @@ use orthant_crypto::PublicKey;
 use orthant_routing::Time;
 use orthant_wire::session::{Kind, SessionName, hello_in};
 
+use self::answerer::Answerer;
 use self::caller::Caller;
 pub(crate) use self::caller::Progress;
 use self::envelope::header_of;
@@ -247,6 +249,11 @@ impl Sessions {
     pub(crate) fn fail(&mut self, io: &mut Io<'_>, id: SessionId, error: Error) {
         if let Some(session) = self.touch(id) {
             session.fail(io, error);
+            if let End::Answerer(Answerer { listener, .. }) = session.end
+                && let Some(listener) = self.listeners.get_mut(&listener)
+            {
+                listener.remembers_since = io.env.now;
+            }
             self.announce(id);
             self.retire_if_failed(id);
         }

@@ -11,7 +11,8 @@ use orthant_routing::{Env, Time};
 use orthant_wire::session::MAX_CONTENT;
 use quinn_proto::{
     AckFrequencyConfig, ClientConfig, Connection, ConnectionError, ConnectionHandle, DatagramEvent,
-    Endpoint, EndpointConfig, Event, ServerConfig, TransportConfig, VarInt, crypto,
+    Endpoint, EndpointConfig, Event, RandomConnectionIdGenerator, ServerConfig, TransportConfig,
+    VarInt, crypto,
 };
 
 use super::budget::MAX_WINDOW;
@@ -23,15 +24,22 @@ use crate::{Error, ErrorKind, Result, tls};
 const STREAM_WINDOW: u32 = 4 << 20;
 /// A session with no sign of life for this long is lost.
 const IDLE_TIMEOUT_MS: u32 = 120_000;
-const KEEPALIVE: Duration = Duration::from_secs(15);
+/// The round trip that QUIC assumes until it has measured one, as RFC 9002 advises.
+pub(super) const FIRST_ROUND_TRIP: Duration = Duration::from_millis(333);
 /// An acknowledgement costs a whole cell on every hop, so one answers this many packets, or this long.
-const ACK_EVERY: (u32, Duration) = (32, Duration::from_millis(10));
+/// QUIC shortens the time to a round trip, or 25 ms.
+const ACK_EVERY: (u32, Duration) = (32, Duration::from_millis(40));
 /// Datagrams made in one go.
 const BATCH: usize = 32;
 /// The envelope does the addressing, so QUIC sees one peer that never moves.
 const PEER: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 1);
 
-static ENDPOINT: LazyLock<Arc<EndpointConfig>> = LazyLock::new(Arc::default);
+/// An endpoint has one connection, so its packets need no ID.
+static ENDPOINT: LazyLock<Arc<EndpointConfig>> = LazyLock::new(|| {
+    let mut config = EndpointConfig::default();
+    config.cid_generator(|| Box::new(RandomConnectionIdGenerator::new(0)));
+    Arc::new(config)
+});
 /// QUIC counts in `Instant`s, which only the system can make. This one stands for `Time::ZERO`, and
 /// its value reaches no decision.
 static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
@@ -43,6 +51,8 @@ fn instant(time: Time) -> Instant {
 fn transport(window: u32, congestion: &Arc<ShortQueueFactory>) -> TransportConfig {
     let mut acks = AckFrequencyConfig::default();
     acks.ack_eliciting_threshold((ACK_EVERY.0 - 1).into())
+        // A gap draws no acknowledgement of its own, or loss would add to the load that caused it.
+        .reordering_threshold(0u8.into())
         .max_ack_delay(Some(ACK_EVERY.1));
     let mut config = TransportConfig::default();
     config
@@ -57,7 +67,7 @@ fn transport(window: u32, congestion: &Arc<ShortQueueFactory>) -> TransportConfi
         .receive_window(window.into())
         .send_window(window.into())
         .max_idle_timeout(Some(VarInt::from(IDLE_TIMEOUT_MS).into()))
-        .initial_rtt(Duration::from_millis(150))
+        .initial_rtt(FIRST_ROUND_TRIP)
         .allow_spin(false);
     config
 }
@@ -114,8 +124,7 @@ impl Quic {
     /// Starts the handshake, unless it has started.
     pub(super) fn connect(&mut self, now: Time, responder: PublicKey, own: Option<Arc<Identity>>) {
         if self.connection.is_none() {
-            let mut transport = transport(MAX_WINDOW, &self.congestion);
-            transport.keep_alive_interval(Some(KEEPALIVE));
+            let transport = transport(MAX_WINDOW, &self.congestion);
             let mut config = ClientConfig::new(tls::caller(responder, own));
             config.transport_config(Arc::new(transport));
             self.connection = self
@@ -144,6 +153,11 @@ impl Quic {
         self.connection
             .as_ref()
             .map_or(Duration::ZERO, |(_, connection)| connection.rtt())
+    }
+
+    /// Sends a packet that keeps the connection from timing out.
+    pub(super) fn keep_alive(&mut self) {
+        self.connection().into_iter().for_each(Connection::ping);
     }
 
     pub(super) fn receive(&mut self, now: Time, datagram: BytesMut) {
@@ -176,9 +190,8 @@ impl Quic {
         let Some((handle, connection)) = &mut self.connection else {
             return Ok(());
         };
-        let now = instant(now);
-        if connection.poll_timeout().is_some_and(|due| due <= now) {
-            connection.handle_timeout(now);
+        if (connection.poll_timeout()).is_some_and(|due| due <= instant(now)) {
+            connection.handle_timeout(instant(now));
         }
         while let Some(event) = connection.poll_endpoint_events() {
             if let Some(answer) = self.endpoint.handle_event(*handle, event) {
@@ -193,7 +206,7 @@ impl Quic {
                 _ => {}
             }
         }
-        self.streams.absorb(connection);
+        self.streams.absorb(now, connection);
         Ok(())
     }
 

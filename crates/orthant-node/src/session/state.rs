@@ -65,6 +65,10 @@ impl Sealed {
     /// Restarts QUIC on this channel, after it was on another.
     pub(super) fn take_over(&mut self, io: &mut Io<'_>, quic: &mut Quic) {
         quic.restart_congestion_control(io.env.now);
+        self.repeat_recent(io, quic);
+    }
+
+    pub(super) fn repeat_recent(&mut self, io: &mut Io<'_>, quic: &Quic) {
         for datagram in &quic.recent {
             self.send(io, datagram);
         }
@@ -163,9 +167,13 @@ impl Session {
         if self.failure.is_some() {
             return None;
         }
+        let is_busy = self.is_busy();
+        if let End::Caller(caller) = &mut self.end {
+            caller.keep_alive(io.env.now, &mut self.quic, is_busy);
+        }
         self.transmit(io);
         let own = match &mut self.end {
-            End::Caller(caller) => caller.handle_timeout(io, &self.quic),
+            End::Caller(caller) => caller.handle_timeout(io, &self.quic, is_busy),
             End::Answerer(_) => None,
         };
         let deadlines = [own, self.quic.poll_timeout(), unused_until];

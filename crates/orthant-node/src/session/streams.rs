@@ -5,7 +5,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::task::{Poll, ready};
+use std::time::Duration;
 
+use orthant_routing::Time;
 use quinn_proto::{Connection, Dir, ReadError, Side, StreamEvent, StreamId, VarInt, WriteError};
 
 use super::budget::Budget;
@@ -18,6 +20,8 @@ pub(super) const FIRST_STREAM_LIMIT: u32 = 1024;
 /// QUIC hands out freed places an eighth of its limit at a time, so its limit ends above ours.
 pub(super) const LAST_STREAM_LIMIT: u32 = 12_000;
 const GREETING: u8 = 1;
+/// Writes under the first size may overfill the send buffer by the second, so that they wait for no download.
+const SHORT_WRITE: (usize, u32) = (1024, 32 << 10);
 
 /// Why a stream was reset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,6 +64,8 @@ pub(super) struct Streams {
     pub(super) budget: Budget,
     /// The budget's allowance when waiting writers last saw it.
     allowance: u64,
+    /// When the answerer told us for how long it had forgotten no session, and that span.
+    pub(super) remembered: Option<(Time, Duration)>,
     pub(super) news: StreamNews,
 }
 
@@ -72,6 +78,7 @@ impl Streams {
             undelivered: BTreeSet::new(),
             budget: Budget::new(window),
             allowance: 0,
+            remembered: None,
             news: StreamNews::default(),
         }
     }
@@ -109,16 +116,34 @@ impl Streams {
     }
 
     /// Reads the other end's reports, and lets the writers go on that these make room for.
-    pub(super) fn absorb(&mut self, connection: &mut Connection) {
+    pub(super) fn absorb(&mut self, now: Time, connection: &mut Connection) {
         for index in self.budget.receive(connection) {
             // QUIC's indexes have 60 bits.
             self.wake_writer(StreamId::new(Side::Client, Dir::Bi, index % (1 << 60)));
+        }
+        if let (None, Some(span)) = (self.remembered, self.budget.remembered) {
+            (self.remembered, self.news.can_open) = (Some((now, span)), true);
         }
         if std::mem::replace(&mut self.allowance, self.budget.allowance()) < self.allowance {
             let waiting = std::mem::take(&mut self.waiting_writers);
             self.news.writable.extend(waiting);
         }
         self.greet(connection);
+    }
+
+    /// Tells the caller for how long its listener has forgotten no session.
+    pub(super) fn tell_remembered(&mut self, span: Duration) {
+        self.budget.tell_remembered(span);
+    }
+
+    /// Whether the other end sends reports. The first release does not.
+    pub(super) fn has_reports(&self) -> bool {
+        self.budget.is_shared()
+    }
+
+    /// Whether the other end has accepted a stream, as far as it has been read.
+    pub(super) fn is_accepted(&self, id: StreamId) -> bool {
+        self.held.get(&id).is_some_and(|held| held.greeted)
     }
 
     pub(super) fn report(&mut self, connection: &mut Connection) {
@@ -181,13 +206,25 @@ impl Streams {
         self.greet(connection);
     }
 
+    fn buffer(
+        &self,
+        connection: &mut Connection,
+        id: StreamId,
+        data: &[u8],
+    ) -> std::result::Result<usize, WriteError> {
+        let extra = SHORT_WRITE.1 * u32::from(data.len() < SHORT_WRITE.0);
+        connection.set_send_window((self.budget.window + extra).into());
+        let written = connection.send_stream(id).write(data);
+        connection.set_send_window(self.budget.window.into());
+        written
+    }
+
     fn greet(&mut self, connection: &mut Connection) {
         while let Some((&id, &ends)) = self.ungreeted.first_key_value() {
-            let mut stream = connection.send_stream(id);
-            if stream.write(&[GREETING]) == Err(WriteError::Blocked) {
+            if self.buffer(connection, id, &[GREETING]) == Err(WriteError::Blocked) {
                 return;
             }
-            if ends && stream.finish().is_err() {
+            if ends && connection.send_stream(id).finish().is_err() {
                 self.undelivered.remove(&id);
             }
             self.ungreeted.remove(&id);
@@ -276,7 +313,7 @@ impl Streams {
         let room = self.budget.room(id);
         let written = match room == 0 || self.ungreeted.contains_key(&id) {
             true => Err(WriteError::Blocked),
-            false => (connection.send_stream(id)).write(&data[..data.len().min(room)]),
+            false => self.buffer(connection, id, &data[..data.len().min(room)]),
         };
         match written {
             Ok(written) => {

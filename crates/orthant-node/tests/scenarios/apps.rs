@@ -67,6 +67,18 @@ pub async fn echo(node: &Handle, target: &Target) -> Result<()> {
     try_echo(node, target, pattern(0, 2000)).await
 }
 
+/// The median of fifteen short echoes, with `pause` between them.
+pub async fn median_echo(client: &Handle, target: &Target, pause: Duration) -> Duration {
+    let mut trips = Vec::new();
+    for _ in 0..15 {
+        let (echoed, took) = timed(try_echo(client, target, b"hello")).await;
+        trips.push(echoed.map(|()| took).unwrap());
+        sleep(pause).await;
+    }
+    trips.sort();
+    trips[trips.len() / 2]
+}
+
 /// Asks again each second, and fails unless an echo comes within 30 s.
 pub async fn reaches_in_time(node: &Handle, target: &Target) {
     let mut failures = Vec::new();

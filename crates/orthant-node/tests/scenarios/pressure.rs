@@ -193,7 +193,7 @@ async fn write_and_stop(len: usize, grace: Duration, as_host: bool, loss: f64) -
 #[test]
 fn a_stop_that_cuts_a_stream_tells_both_its_ends() {
     for (as_host, loss) in [(true, 0.0), (false, 0.0), (true, 0.3), (false, 0.3)] {
-        run(async move { assert!(!write_and_stop(4_096_000, secs(2), as_host, loss).await) });
+        run(async move { assert!(!write_and_stop(4_096_000, secs(1) / 2, as_host, loss).await) });
     }
 }
 

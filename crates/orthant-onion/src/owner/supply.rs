@@ -35,7 +35,7 @@ const NO_PATH_RETRY: Duration = Duration::from_millis(250);
 /// An idle circuit is pinged this often if it leads to a gateway of ours, or has a hop of protocol 1,
 const KEEPALIVE: Duration = Duration::from_secs(20);
 /// this often otherwise,
-const QUIET_KEEPALIVE: Duration = Duration::from_secs(20);
+const QUIET_KEEPALIVE: Duration = Duration::from_secs(240);
 /// and this often at low power.
 const LOW_POWER_KEEPALIVE: Duration = Duration::from_secs(480);
 

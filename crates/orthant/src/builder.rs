@@ -13,7 +13,8 @@ use crate::driver::{Driver, State, blocking};
 use crate::files::{Database, StateDir, os_random, unix_time};
 use crate::socket::Socket;
 use crate::{
-    Config, Error, ErrorKind, Network, NextHop, Node, PublicKey, Result, Route, persist, records,
+    Config, Error, ErrorKind, Network, NextHop, Node, Power, PublicKey, Result, Route, persist,
+    records,
 };
 
 /// The description of a node, from [`Node::builder`].
@@ -159,13 +160,17 @@ fn prepare(
     }
     let (mut stack, record_folder) = (stack_config(config), folder.filter(|_| is_relay));
     stack.store.durable = record_folder.is_some();
-    let config = NodeConfig {
+    let saves_power = !is_relay && config.power == Power::Low;
+    let mut config = NodeConfig {
         links,
         stack,
         bootstrap: network.contacts().to_vec(),
         saved: folder.map(persist::load),
         builds_ahead: !is_relay && config.route == Route::Onion,
     };
+    if saves_power {
+        config.save_power();
+    }
     let mut node = orthant_node::Node::new(&mut env, config);
     let database = record_folder.map(|folder| records::load(folder, &env, &mut node));
     Ok((node, env, database.transpose()?))
@@ -186,6 +191,7 @@ fn stack_config(config: &Config) -> StackConfig {
     stack.store.quota = config.storage_quota.try_into().unwrap_or(usize::MAX);
     stack.store.anonymous_replication = config.anonymous_replication;
     stack.onion.hops = config.circuit_length;
+    stack.onion.pin_third_hops = config.pin_third_hops;
     stack
 }
 

@@ -24,7 +24,7 @@ pub(crate) use state::StateDir;
 
 /// What the crate root exports.
 pub(crate) mod public {
-    pub use super::config::{Config, NextHop, Traffic};
+    pub use super::config::{Config, NextHop, Power, Traffic};
     pub use super::identity::{Identity, PublicKey};
     pub use super::network::Network;
 

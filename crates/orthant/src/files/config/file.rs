@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use orthant_wire::MAX_ADDRESSES;
 
-use super::{Config, NextHop, OutOfRange, Traffic};
+use super::{Config, NextHop, OutOfRange, Power, Traffic};
 use crate::files::document::{Document, Field};
 use crate::files::text::{self, Flaw};
 use crate::{Error, ErrorKind, Result};
@@ -40,11 +40,19 @@ const SETTINGS: &[(&str, Setter)] = &[
     ("circuit_length", |config, field| {
         Ok(config.with_circuit_length(count(field, usize::MAX)?))
     }),
+    ("pin_third_hops", |config, field| {
+        Ok(config.with_pin_third_hops(field.boolean()?))
+    }),
     ("bandwidth_bytes_per_second", |config, field| {
         Ok(Config {
             bandwidth: unless_word("unlimited", field, |field| count(field, u64::MAX))?,
             ..config
         })
+    }),
+    ("power", |config, field| match field.string()? {
+        "normal" => Ok(config.with_power(Power::Normal)),
+        "low" => Ok(config.with_power(Power::Low)),
+        _ => Err(field.flaw(r#"must be "normal" or "low""#)),
     }),
     ("next_hop", |config, field| match field.string()? {
         "default" => Ok(config.with_next_hop(NextHop::Default)),

@@ -46,7 +46,9 @@ pub struct Config {
     pub(crate) timeout_is_set: bool,
     pub(crate) reply_limit: usize,
     pub(crate) circuit_length: usize,
+    pub(crate) pin_third_hops: bool,
     pub(crate) bandwidth: Option<u64>,
+    pub(crate) power: Power,
     pub(crate) next_hop: NextHop,
     pub(crate) force_secure_tables: bool,
     pub(crate) advertise: Vec<SocketAddr>,
@@ -60,6 +62,17 @@ pub struct Config {
     pub(crate) private: Option<bool>,
     pub(crate) closed: bool,
     pub(crate) puzzle_bits: Option<u8>,
+}
+
+/// How much a client spends on being ready.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Power {
+    /// It keeps circuits built ahead, and its list of relays fresh.
+    #[default]
+    Normal,
+    /// Idle, it sends nothing, or only what keeps its services reachable. A first call takes longer.
+    Low,
 }
 
 /// The rule by which a node chooses the next hop of a routed message.
@@ -87,7 +100,9 @@ impl Default for Config {
             timeout_is_set: false,
             reply_limit: 64 << 20,
             circuit_length: *CIRCUIT_LENGTH.end(),
+            pin_third_hops: false,
             bandwidth: None,
+            power: Power::default(),
             next_hop: NextHop::default(),
             force_secure_tables: false,
             advertise: Vec::new(),
@@ -146,12 +161,25 @@ impl Config {
         }
     }
 
+    /// Sets `pin_third_hops`, by which a service draws its last hops from four pinned relays.
+    pub fn with_pin_third_hops(self, pin: bool) -> Self {
+        Self {
+            pin_third_hops: pin,
+            ..self
+        }
+    }
+
     /// Sets `bandwidth_bytes_per_second`, the most that the node sends.
     pub fn with_bandwidth(self, bytes_per_second: u64) -> Self {
         Self {
             bandwidth: Some(bytes_per_second),
             ..self
         }
+    }
+
+    /// Sets `power`. A relay ignores it.
+    pub fn with_power(self, power: Power) -> Self {
+        Self { power, ..self }
     }
 
     /// Sets `next_hop`, the routing rule.

@@ -107,6 +107,7 @@ fn a_bad_value_gets_its_line_and_its_rule() {
         ("reply_limit_bytes = -1", "not negative"),
         ("bandwidth_bytes_per_second = 0", "at least 10000"),
         ("bandwidth_bytes_per_second = '1 MB'", "\"unlimited\""),
+        ("power = 'off'", "\"normal\" or \"low\""),
         ("limits.total.all = 9", "from 10 to"),
         ("founding.puzzle_bits = 264", "from 0 to 24"),
         ("founding.closed = 'true'", "true or false"),

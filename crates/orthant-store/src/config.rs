@@ -33,6 +33,8 @@ pub struct StoreConfig {
     pub anonymous_replication: bool,
     /// The most bytes that a relay holds, in memory and on disk alike.
     pub quota: usize,
+    /// The bytes beyond that which a full relay sells for work. Only what lies there is ever displaced.
+    pub overflow: usize,
     /// Whether a put is acknowledged only after [`written`](crate::Store::written).
     pub durable: bool,
 }
@@ -47,6 +49,7 @@ impl StoreConfig {
             offer_interval: Some(Duration::from_secs(10)),
             anonymous_replication: false,
             quota: 64 << 20,
+            overflow: 32 << 20,
             durable: false,
         };
         match profile {
@@ -60,7 +63,8 @@ impl StoreConfig {
     pub(crate) fn of_pool() -> Self {
         Self {
             offer_interval: None,
-            quota: POOL_QUOTA,
+            quota: POOL_QUOTA / 2,
+            overflow: POOL_QUOTA / 2,
             ..Self::for_profile(Profile::Default)
         }
     }

@@ -188,6 +188,7 @@ fn stack_config(config: &Config) -> StackConfig {
     routes.ignore_exact = config.ignore_exact_matches;
     routes.force_secure = config.force_secure_tables;
     stack.limits = config.limits();
+    stack.store.overflow = config.storage_overflow().try_into().unwrap_or(usize::MAX);
     stack.store.quota = config.storage_quota.try_into().unwrap_or(usize::MAX);
     stack.store.anonymous_replication = config.anonymous_replication;
     stack.onion.hops = config.circuit_length;

@@ -28,8 +28,10 @@ async fn priced_relays(count: usize, work_unit: u64, quota: usize) -> Net {
     let mut net = Net::unfounded(false);
     net.params = net.params.with_work_unit(work_unit);
     for _ in 0..count {
-        net.add_relay(Machine::new(V4), |it| it.stack.store.quota = quota)
-            .await;
+        net.add_relay(Machine::new(V4), |it| {
+            (it.stack.store.quota, it.stack.store.overflow) = (quota, quota / 2)
+        })
+        .await;
     }
     net
 }
@@ -201,7 +203,7 @@ async fn write(writer: &Handle, len: usize) -> Result<Arc<Author>> {
 }
 
 #[test]
-fn a_full_holder_sells_room_from_the_younger_half_of_its_quota() {
+fn a_full_holder_sells_room_beyond_its_quota_and_displaces_only_there() {
     const ENTRIES: usize = 60;
     const QUOTA: usize = ENTRIES * (MAX_VALUE + 40 + 640);
     run(async {
@@ -217,13 +219,16 @@ fn a_full_holder_sells_room_from_the_younger_half_of_its_quota() {
         let held = || net.relays[0].stack(|it| it.store.bytes_held());
         assert_eq!(held(), QUOTA);
         let client = net.client().await.with_route(RouteKind::Open);
-        let store = async { write(&client, 5000).await.map(|it| authors.push(it)) };
-        assert!(pays(&client, store).await && held() < QUOTA);
+        let first = async { write(&client, 5000).await.map(|it| authors.push(it)) };
+        assert!(pays(&client, first).await && held() > QUOTA);
+        for _ in 0..ENTRIES / 2 {
+            sleep(secs(60)).await;
+            authors.push(write(&client, MAX_VALUE).await.unwrap());
+        }
+        assert_eq!(held(), QUOTA + QUOTA / 2);
         for (index, author) in authors.iter().enumerate() {
-            let read = client
-                .call(Command::Read(author.query(), Reach::Quorum))
-                .await;
-            assert_eq!(read.is_err(), index == ENTRIES / 2, "{index}");
+            let read = client.call(Command::Read(author.query(), Reach::Quorum));
+            assert_eq!(read.await.is_err(), index == ENTRIES, "{index}");
         }
     });
 }

@@ -134,7 +134,7 @@ async fn press(hog: Tapped, relay: Handle, rig: Option<Rc<Rig>>) {
                 Some(Envelope::Payment([0; 32], bytes, proof))
             };
             sent.extend((0..2).filter_map(|_| payment(quote?)));
-            let room = (quota - relay.stack(|it| it.store.bytes_held())) / SMALL_COST;
+            let room = quota.saturating_sub(relay.stack(|it| it.store.bytes_held())) / SMALL_COST;
             hog.node.with(|_, env| {
                 // At the front a put may get through the gate, and at the back it is told the price of turns.
                 let place = sent.len() * usize::from(room == 0 && tick % 2 == 1);

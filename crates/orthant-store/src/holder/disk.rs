@@ -8,7 +8,7 @@ use orthant_routing::{Env, Time};
 use orthant_wire::store::{Answer, Header, MAX_BODY, Refusal};
 use orthant_wire::{Codec, Reader, Writer};
 
-use super::shelf::{AFTERLIFE, Held, Slot, slot, stored_at};
+use super::shelf::{AFTERLIFE, Held, Slot, slot};
 use super::{Asker, Holder};
 use crate::entry::VerifiedHeader;
 use crate::{Entry, MAX_LIFETIME};
@@ -135,7 +135,7 @@ fn read_row(env: &Env, value: &[u8]) -> Option<Held> {
     let expires = moment(expires, Duration::from_secs(lifetime));
     Some(Held {
         expires,
-        since: Some(stored_at(expires, &header)),
+        since: None,
         forgotten: moment(forgotten, MAX_LIFETIME + AFTERLIFE),
         header,
         body,

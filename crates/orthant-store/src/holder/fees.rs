@@ -14,9 +14,9 @@ use super::shelf::Slot;
 const TURNS: u64 = 96;
 const TURNS_COST: Duration = Duration::from_millis(24);
 const TURNS_STEP: Duration = Duration::from_secs(1);
-/// Room is sold so slowly that half of the quota takes this long to change hands,
+/// Room is sold so slowly that the overflow takes this long to change hands,
 const TURNOVER: Duration = Duration::from_secs(3600);
-/// and however large the quota, no faster than this for each byte.
+/// and however large that is, no faster than this for each byte.
 const LEAST_BYTE_COST: Duration = Duration::from_micros(15);
 const ROOM_STEP: Duration = Duration::from_secs(60);
 /// As long as an operation can last.
@@ -35,17 +35,17 @@ struct Credit {
 pub(super) struct Fees {
     turns: Toll,
     room: Toll,
-    quota: usize,
+    overflow: usize,
     /// By the operation's one-time key. The tolls bound how many there are.
     credits: BTreeMap<[u8; 32], Credit>,
 }
 
 impl Fees {
-    pub(super) fn new(network: &NetworkParams, quota: usize) -> Self {
+    pub(super) fn new(network: &NetworkParams, overflow: usize) -> Self {
         Self {
             turns: Toll::new(network, TURNS_STEP),
             room: Toll::new(network, ROOM_STEP),
-            quota,
+            overflow,
             credits: BTreeMap::new(),
         }
     }
@@ -55,7 +55,7 @@ impl Fees {
         if bytes == 0 {
             return (&mut self.turns, TURNS_COST);
         }
-        let share = 2.0 * f64::from(bytes) / self.quota.max(1) as f64;
+        let share = f64::from(bytes) / self.overflow.max(1) as f64;
         let cost = TURNOVER.mul_f64(share).max(LEAST_BYTE_COST * bytes);
         (&mut self.room, cost.max(TURNS_COST))
     }

@@ -211,7 +211,8 @@ impl Holder {
                     self.fees.use_up(asker.ephemeral());
                     peer = None;
                 }
-                self.shelf.insert(&entry, env.now + remaining, peer);
+                self.shelf
+                    .insert(env.now, &entry, env.now + remaining, peer);
                 self.pending.promises.remove(&slot(header));
                 self.offer_soon(env.now, header.location);
             }

@@ -318,7 +318,7 @@ impl Holder {
             if held.is_none_or(|held| version(&held.header) < version(header))
                 && self.vet(header, sender, pull.peer).is_ok()
             {
-                self.shelf.insert(&entry, now + remaining, pull.peer);
+                self.shelf.insert(now, &entry, now + remaining, pull.peer);
                 changed = true;
             }
         }

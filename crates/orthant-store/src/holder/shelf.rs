@@ -1,6 +1,7 @@
 //! The entries that a relay holds, within its quotas.
 //!
-//! Only an entry that was paid for displaces another, and never one in the older half of the quota.
+//! Nothing within the quota is ever evicted. What is paid for beyond it lies in the overflow, where the
+//! oldest gives way.
 
 use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -43,8 +44,8 @@ pub(super) struct Held {
     /// When the header goes too.
     pub(super) forgotten: Time,
     pub(super) charged_to: Option<PeerKey>,
-    /// The second since which it has held this much room. `None` once it is known to be in the older half.
-    pub(super) since: Option<i64>,
+    /// When it was put in the overflow, if it lies there. All that was read from disk is taken not to.
+    pub(super) since: Option<Time>,
 }
 
 impl Held {
@@ -70,11 +71,6 @@ fn header_cost(header: &Header) -> usize {
 /// What an entry is charged against the quotas.
 pub(super) fn entry_cost(header: &Header) -> usize {
     header_cost(header) + header.length as usize
-}
-
-/// The second at which an entry's lifetime began, which may be before our clock's start.
-pub(super) fn stored_at(expires: Time, header: &Header) -> i64 {
-    expires.since(Time::ZERO).as_secs() as i64 - i64::from(header.lifetime)
 }
 
 /// All that is held at one location.
@@ -115,18 +111,18 @@ impl Place {
 struct Usage {
     total: usize,
     by_peer: BTreeMap<PeerKey, usize>,
-    /// The entries that are not known to be in the older half, the oldest first.
-    younger: BTreeSet<(i64, Slot)>,
+    /// The entries in the overflow, the oldest first.
+    overflowing: BTreeSet<(Time, Slot)>,
     /// The bytes of all others.
-    older: usize,
+    lasting: usize,
 }
 
 impl Usage {
     fn add(&mut self, held: &Held) {
         self.total += held.cost();
         match held.since {
-            Some(since) => _ = self.younger.insert((since, slot(&held.header))),
-            None => self.older += held.cost(),
+            Some(since) => _ = self.overflowing.insert((since, slot(&held.header))),
+            None => self.lasting += held.cost(),
         }
         if let Some(peer) = held.charged_to {
             *self.by_peer.entry(peer).or_default() += held.cost();
@@ -136,8 +132,8 @@ impl Usage {
     fn remove(&mut self, held: &Held) {
         self.total -= held.cost();
         match held.since {
-            Some(since) => _ = self.younger.remove(&(since, slot(&held.header))),
-            None => self.older -= held.cost(),
+            Some(since) => _ = self.overflowing.remove(&(since, slot(&held.header))),
+            None => self.lasting -= held.cost(),
         }
         if let Some(peer) = held.charged_to {
             let left = self.of(Some(peer)) - held.cost();
@@ -158,16 +154,18 @@ pub(super) struct Shelf {
     places: BTreeMap<Location, Place>,
     usage: Usage,
     quota: usize,
+    overflow: usize,
     /// Slots that differ from the disk; `None` without a disk.
     pub(super) unwritten: Option<BTreeSet<Slot>>,
 }
 
 impl Shelf {
-    pub(super) fn new(quota: usize, durable: bool) -> Self {
+    pub(super) fn new(quota: usize, overflow: usize, durable: bool) -> Self {
         Self {
             places: BTreeMap::new(),
             usage: Usage::default(),
             quota,
+            overflow,
             unwritten: durable.then(BTreeSet::new),
         }
     }
@@ -214,7 +212,14 @@ impl Shelf {
 
     /// Whether this entry fits once [`make_room`](Self::make_room) has run.
     pub(super) fn could_admit(&self, header: &Header) -> bool {
-        entry_cost(header) <= self.quota / 2 && self.key_admits(header)
+        let (cost, held) = (entry_cost(header), self.get(&slot(header)));
+        // An entry within the quota must not become one that can be displaced.
+        let would_leave_quota =
+            held.is_some_and(|it| it.since.is_none()) && !self.fits_quota(self.growth(header));
+        cost <= self.overflow
+            && self.usage.lasting + cost <= self.quota.saturating_add(self.overflow)
+            && !would_leave_quota
+            && self.key_admits(header)
     }
 
     fn growth(&self, header: &Header) -> usize {
@@ -228,20 +233,13 @@ impl Shelf {
             && entries.iter().map(Held::cost).sum::<usize>() + self.growth(header) <= KEY_QUOTA
     }
 
-    /// Displaces the oldest entries of the younger half, until the quota allows this one.
+    /// Displaces the oldest entries of the overflow, until there is room for this one.
     pub(super) fn make_room(&mut self, header: &Header) {
-        while !self.fits_quota(self.growth(header))
-            && let Some(&(_, slot)) = self.usage.younger.first()
-            && let Some(held) = self.take(&slot)
+        while self.usage.total + self.growth(header) > self.quota.saturating_add(self.overflow)
+            && let Some(&(_, slot)) = self.usage.overflowing.first()
+            && self.take(&slot).is_some()
         {
-            if self.usage.older + held.cost() <= self.quota / 2 {
-                self.restore(Held {
-                    since: None,
-                    ..held
-                });
-            } else {
-                self.unwritten.iter_mut().for_each(|set| set.extend([slot]));
-            }
+            self.unwritten.iter_mut().for_each(|set| set.extend([slot]));
         }
     }
 
@@ -265,18 +263,30 @@ impl Shelf {
     }
 
     /// Stores an entry that was admitted and is newer than the one held.
-    pub(super) fn insert(&mut self, entry: &Entry, expires: Time, peer: Option<PeerKey>) {
+    pub(super) fn insert(
+        &mut self,
+        now: Time,
+        entry: &Entry,
+        expires: Time,
+        peer: Option<PeerKey>,
+    ) {
         let slot = slot(entry.header());
         // The header is kept as long as the one that it replaces, or that older version could be replayed.
         let barred_until = self.get(&slot).map_or(Time::ZERO, |held| held.forgotten);
-        let kept = self.get(&slot).filter(|_| self.growth(entry.header()) == 0);
+        let growth = self.growth(entry.header());
+        let is_lasting =
+            self.get(&slot).is_some_and(|it| it.since.is_none()) || self.fits_quota(growth);
+        let kept = self
+            .get(&slot)
+            .and_then(|it| it.since)
+            .filter(|_| growth == 0);
         self.restore(Held {
             header: entry.verified_header().clone(),
             body: Some(entry.body().clone()),
             expires,
             forgotten: barred_until.max(expires + AFTERLIFE),
             charged_to: peer,
-            since: kept.map_or(Some(stored_at(expires, entry.header())), |held| held.since),
+            since: (!is_lasting).then(|| kept.unwrap_or(now)),
         });
         self.unwritten.iter_mut().for_each(|set| set.extend([slot]));
     }

@@ -65,6 +65,9 @@ const SETTINGS: &[(&str, Setter)] = &[
     ("relay.advertise", |config, field| {
         Ok(config.with_advertise(addresses(field)?))
     }),
+    ("relay.storage_overflow_bytes", |config, field| {
+        Ok(config.with_storage_overflow(count(field, u64::MAX)?))
+    }),
     ("relay.storage_quota_bytes", |config, field| {
         Ok(config.with_storage_quota(count(field, u64::MAX)?))
     }),

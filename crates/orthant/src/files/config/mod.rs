@@ -53,6 +53,7 @@ pub struct Config {
     pub(crate) force_secure_tables: bool,
     pub(crate) advertise: Vec<SocketAddr>,
     pub(crate) storage_quota: u64,
+    storage_overflow: Option<u64>,
     pub(crate) anonymous_replication: bool,
     pub(crate) refuse_registered_routes: bool,
     pub(crate) refuse_anonymous_routes: bool,
@@ -107,6 +108,7 @@ impl Default for Config {
             force_secure_tables: false,
             advertise: Vec::new(),
             storage_quota: 64 << 20,
+            storage_overflow: None,
             anonymous_replication: false,
             refuse_registered_routes: false,
             refuse_anonymous_routes: false,
@@ -201,6 +203,20 @@ impl Config {
             advertise: addresses.into_iter().collect(),
             ..self
         }
+    }
+
+    /// Sets `relay.storage_overflow_bytes`, the room beyond the quota that a full relay sells for work.
+    pub fn with_storage_overflow(self, bytes: u64) -> Self {
+        Self {
+            storage_overflow: Some(bytes),
+            ..self
+        }
+    }
+
+    /// An operator who has chosen a quota gets no more than that unasked.
+    pub(crate) fn storage_overflow(&self) -> u64 {
+        let has_usual_quota = self.storage_quota == Self::default().storage_quota;
+        (self.storage_overflow).unwrap_or(if has_usual_quota { 32 << 20 } else { 0 })
     }
 
     /// Sets `relay.storage_quota_bytes`, the most that the records held for others may take.

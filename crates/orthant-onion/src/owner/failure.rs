@@ -147,8 +147,7 @@ impl Owner {
         if hops == 0 {
             return self.paths.guard_missed(now, circuit.path[0].id());
         } else if is_new && !circuit.is_built() {
-            self.paths
-                .missed(now, hops, for_service, circuit.path[hops].id());
+            self.paths.missed(now, &circuit.path, hops, for_service);
         }
         let cause = match cause {
             _ if hops == 1 && circuit.middle().is_some() => Cause::NoMiddle,

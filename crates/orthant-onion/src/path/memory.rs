@@ -65,7 +65,7 @@ impl Paths {
 
     /// Notes that a relay did not answer us directly.
     pub(crate) fn guard_missed(&mut self, now: Time, id: Id) {
-        if now >= self.outage.excused_until && self.guard_set().missed(now, id) {
+        if now >= self.outage.excused_until && self.guard_set().missed(now, id, None) {
             self.outage.silent_since.get_or_insert(now);
         }
     }
@@ -110,9 +110,9 @@ impl Paths {
     }
 
     /// Notes that a circuit could not be extended to the hop at `place`, which is past the guard.
-    pub(crate) fn missed(&mut self, now: Time, place: usize, for_service: bool, id: Id) {
+    pub(crate) fn missed(&mut self, now: Time, path: &[Contact], place: usize, for_service: bool) {
         if let Some(set) = self.set_at(place, for_service) {
-            set.missed(now, id);
+            set.missed(now, path[place].id(), Some(path[0].id()));
         }
     }
 

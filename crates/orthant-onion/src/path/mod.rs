@@ -212,6 +212,7 @@ impl Paths {
                 let place = Place {
                     eligible: &eligible,
                     fits: &fits,
+                    guard: path.first().map(Contact::id),
                     rather_not: wish.rather_not,
                 };
                 self.sets[kind as usize].pick(env, relays, &place)

@@ -41,6 +41,8 @@ pub(crate) struct Member {
     unlisted_for: Option<u32>,
     misses: u32,
     retry_at: Time,
+    /// The guard on whose word alone it is silent.
+    accuser: Option<Id>,
     /// The quickest that it has answered through a guard in this hour.
     pub(super) round_trip: Option<Duration>,
 }
@@ -55,6 +57,7 @@ impl Member {
             unlisted_for: None,
             misses: 0,
             retry_at: Time::ZERO,
+            accuser: None,
             round_trip: None,
         }
     }
@@ -70,6 +73,15 @@ impl Member {
     /// Whether other relays miss it too, which a flood aimed at our circuits alone cannot bring about.
     fn is_gone(&self) -> bool {
         self.unlisted_for.is_some() && !(self.has_served && self.is_answering())
+    }
+
+    /// When it is worth a try through `guard`. One guard's word does not bind the other, or a hostile
+    /// one could leave us only hostile middles.
+    fn ready_at(&self, now: Time, guard: Option<Id>) -> Time {
+        match self.accuser {
+            Some(accuser) if Some(accuser) != guard => now,
+            _ => self.retry_at.max(now),
+        }
     }
 
     fn back_off(&mut self, now: Time) {
@@ -113,6 +125,8 @@ pub(crate) struct Place<'a> {
     pub(crate) eligible: &'a dyn Fn(&Contact) -> bool,
     /// Those that go with the rest of this path.
     pub(crate) fits: &'a dyn Fn(&Contact) -> bool,
+    /// The guard of this path, if the place is behind it.
+    pub(crate) guard: Option<Id>,
     /// Those to leave out if another member will do.
     pub(crate) rather_not: &'a [Id],
 }
@@ -179,14 +193,14 @@ impl PinnedSet {
             .filter(|(index, it)| *index <= last_usual || it.has_served || may_add)
             .min_by_key(|&(index, it)| {
                 let is_unwanted = place.rather_not.contains(&it.contact.id());
-                let ready_at = it.retry_at.max(env.now);
+                let ready_at = it.ready_at(env.now, place.guard);
                 let is_extra = index > last_usual;
                 let is_untouched = is_extra && !it.has_served && !lacks_witness;
                 // A middle that was never timed comes first, so that each is timed once.
                 let merit = (it.is_suspect(), it.round_trip, index < turn);
                 (ready_at, is_untouched, is_unwanted, is_extra, merit)
             })
-            .map(|(index, it)| (index, it.retry_at <= env.now));
+            .map(|(index, it)| (index, it.ready_at(env.now, place.guard) <= env.now));
         let index = match best {
             Some((index, true))
                 if !(lacks_witness
@@ -267,11 +281,12 @@ impl PinnedSet {
         self.changed = true;
     }
 
-    /// Notes that a member did not answer. False if it is no member.
-    pub(crate) fn missed(&mut self, now: Time, id: Id) -> bool {
+    /// Notes that a member did not answer us, or by its word `guard`. False if it is no member.
+    pub(crate) fn missed(&mut self, now: Time, id: Id, guard: Option<Id>) -> bool {
         let Some(member) = self.member(id) else {
             return false;
         };
+        member.accuser = guard.filter(|_| member.misses == 0 || member.accuser == guard);
         member.misses = member.misses.saturating_add(1);
         member.back_off(now);
         true

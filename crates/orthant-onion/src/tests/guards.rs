@@ -242,6 +242,7 @@ fn pick(set: &mut PinnedSet, net: &mut Net) -> Id {
     let anywhere = Place {
         eligible: &|_| true,
         fits: &|_| true,
+        guard: None,
         rather_not: &[],
     };
     set.pick(&mut net.env, &net.view, &anywhere).unwrap().id()
@@ -256,7 +257,7 @@ fn tried(kind: Kind, served: bool, leave_view: bool) -> usize {
         if tried.insert(id) && served {
             set.served(id);
         }
-        set.missed(net.env.now, id);
+        set.missed(net.env.now, id, None);
         net.view.retain(|it| !leave_view || it.id() != id);
         assert!(set.members.len() <= MAX_PINNED);
     }

@@ -44,6 +44,15 @@ fn keeping_the_last_relay_halves_what_any_form_of_failure_wins() {
 }
 
 #[test]
+fn a_guard_that_calls_honest_middles_dead_does_not_keep_them_from_the_other_guard() {
+    let population = Population::new(200, 1);
+    let world = World::new(&population, 0.2, Some(Tactic::BlameNext), Capacities::Even);
+    let first = clients::requests(&world, OnionConfig::default(), 8000, 1);
+    let linked = mean(clients::shares(&first, 1, clients::is_linked));
+    assert!(linked < 0.08, "{linked}");
+}
+
+#[test]
 fn suspicion_takes_a_client_away_from_a_guard_that_keeps_killing() {
     let [with, without] = with_and_without(Tactic::Kill, Defence::Suspicion, |world, config| {
         clients::shares(

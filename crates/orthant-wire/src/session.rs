@@ -174,8 +174,6 @@ pub enum Report {
     Read(u64, u32),
     /// The sender holds nothing of the stream with this index, and will hold no more.
     Done(u64),
-    /// The answerer had listened, and forgotten no session, for this many milliseconds when this one began.
-    Remembered(u32),
 }
 
 impl Codec for Report {
@@ -185,7 +183,6 @@ impl Codec for Report {
             Self::Step(bytes) => (2, 0, bytes),
             Self::Read(stream, bytes) => (3, stream, bytes),
             Self::Done(stream) => (4, stream, 0),
-            Self::Remembered(millis) => (5, 0, millis),
         };
         writer.u8(kind).u64(stream).u32(bytes);
     }
@@ -197,7 +194,6 @@ impl Codec for Report {
             (2, 0, bytes) => Ok(Self::Step(bytes)),
             (3, stream, bytes) => Ok(Self::Read(stream, bytes)),
             (4, stream, 0) => Ok(Self::Done(stream)),
-            (5, 0, millis) => Ok(Self::Remembered(millis)),
             _ => Err(WireError::Invalid { field: "report" }),
         }
     }

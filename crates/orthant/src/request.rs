@@ -22,9 +22,7 @@ impl Node {
     ///
     /// The timeout covers connecting, and from then on each wait for progress, so a long transfer that
     /// keeps moving is not cut off. A reply over the [limit](Self::with_reply_limit), 64 MiB by default,
-    /// is [`TooLarge`](crate::ErrorKind::TooLarge). A request is never run twice: it is sent again only
-    /// to a restarted target that proves it had replaced the old one before the request left. Let one
-    /// node at a time serve a key.
+    /// is [`TooLarge`](crate::ErrorKind::TooLarge). A request is never sent twice.
     pub async fn request(&self, target: &Target, request: &[u8]) -> Result<Vec<u8>> {
         let command = Command::Request(target.kind(), request.to_vec(), self.reply_limit);
         match self.call(command).await? {

@@ -59,5 +59,4 @@ def test_reports() -> None:
         "step_of_4096": report(2, 0, 4096),
         "read_1000_of_stream_7": report(3, 7, 1000),
         "done_with_stream_7": report(4, 7, 0),
-        "remembered_for_60_s": report(5, 0, 60_000),
     }

@@ -120,13 +120,7 @@ impl Node {
                     .state_capacity(identity, rate.unwrap_or(u32::MAX)),
                 None => gauge = Some((Gauge::new(env.now), identity.clone())),
             }
-            sessions.add_listener(
-                env.now,
-                &links.network,
-                ListenerId::Relay,
-                identity.clone(),
-                None,
-            );
+            sessions.add_listener(&links.network, ListenerId::Relay, identity.clone(), None);
         }
         stack.overlay.join(env, bootstrap.clone());
         Self {

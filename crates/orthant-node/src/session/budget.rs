@@ -5,7 +5,6 @@
 //! the more there is unread in all. A peer that takes no reports gets QUIC's own limits.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use orthant_wire::Codec;
 use orthant_wire::session::{REPORT_LEN, Report};
@@ -63,8 +62,6 @@ pub(super) struct Budget {
     incoming: Option<StreamId>,
     /// The start of a report whose end has yet to arrive.
     partial: Vec<u8>,
-    /// What the other end said in [`Report::Remembered`].
-    pub(super) remembered: Option<Duration>,
 }
 
 impl Budget {
@@ -88,7 +85,6 @@ impl Budget {
             unsent: Report::Window(window).encode(),
             incoming: None,
             partial: Vec::new(),
-            remembered: None,
         }
     }
 
@@ -96,10 +92,6 @@ impl Budget {
     pub(super) fn widen(&mut self, window: u32) {
         self.window = window;
         self.unsent.extend(Report::Window(window).encode());
-    }
-
-    pub(super) fn tell_remembered(&mut self, span: Duration) {
-        (self.unsent).extend(Report::Remembered(span.as_millis() as u32).encode());
     }
 
     /// Whether the other end takes reports, and so sends them.
@@ -195,9 +187,6 @@ impl Budget {
                 unread.step.get_or_insert(usual_step(window.into()));
             }
             Report::Step(step) => self.unreported.step = step.max(1).into(),
-            Report::Remembered(millis) => {
-                self.remembered = Some(Duration::from_millis(millis.into()))
-            }
             Report::Read(index, bytes) => {
                 let own = unread.by_stream.get_mut(&index)?;
                 let bytes = u64::from(bytes).min(*own);

@@ -64,12 +64,9 @@ pub(super) struct Caller {
     broken: u32,
     retire_at: Time,
     aged: bool,
-    pub(super) started: Time,
     pub(super) watch: Watch,
     /// When QUIC last heard from the other end, or was told to ask.
     kept_alive: Time,
-    /// Whether the other end has said that it does not know the session.
-    pub(super) is_forgotten: bool,
     /// Why the target seems to be down, while it has never answered.
     pub(super) doubt: Option<Error>,
 }
@@ -89,10 +86,8 @@ impl Caller {
             broken: 0,
             retire_at: now,
             aged: false,
-            started: now,
             watch: Watch::default(),
             kept_alive: now,
-            is_forgotten: false,
             doubt: None,
         }
     }
@@ -249,7 +244,6 @@ impl Caller {
         let key = match self.calls[index].call.read_welcome(datagram) {
             None => return Ok(()),
             Some(Welcome::Unknown) => {
-                self.is_forgotten = true;
                 return Err(Error::new(
                     ErrorKind::ConnectionLost,
                     "the other end no longer knows the session; it may have restarted",

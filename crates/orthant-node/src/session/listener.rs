@@ -32,8 +32,6 @@ const TOLL_STEP: Duration = Duration::from_secs(1);
 const GRACE: Duration = Duration::from_secs(3);
 /// The most sessions that one listener answers at once.
 const MAX_ANSWERED: usize = 2048;
-/// A listener vouches for no more of its past than this, since it lets silent sessions go after longer.
-const LONGEST_REMEMBERED: Duration = Duration::from_secs(60);
 
 /// Something on this node that answers sessions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -51,8 +49,6 @@ pub(super) struct Listener {
     toll: Toll,
     heard: Heard,
     pub(super) spare_window: u32,
-    /// When it began, or last closed a session before its time.
-    pub(super) remembers_since: Time,
     /// While it takes streams, those that wait to be accepted: at most [`MAX_STREAMS`].
     backlog: Option<VecDeque<StreamId>>,
 }
@@ -67,7 +63,6 @@ impl Sessions {
     /// Starts answering hellos, with a refusal until [`open_backlog`](Self::open_backlog).
     pub(crate) fn add_listener(
         &mut self,
-        now: Time,
         network: &NetworkParams,
         id: ListenerId,
         identity: Arc<Identity>,
@@ -80,7 +75,6 @@ impl Sessions {
             toll: Toll::new(network, TOLL_STEP),
             heard: Heard::default(),
             spare_window: SPARE_WINDOW,
-            remembers_since: now,
             backlog: None,
         };
         self.listeners.insert(id, listener);
@@ -162,7 +156,6 @@ impl Sessions {
         let ring = Ring::read(&mut io.env.rng, &listener.exchange, hello)?;
         let (name, resume) = (ring.session).unwrap_or_else(|| (io.env.random_bytes(), false));
         let (key, tls) = (listener.key.0, listener.tls.clone());
-        let remembered = (io.env.now.since(listener.remembers_since)).min(LONGEST_REMEMBERED);
         let known = self.answered.get(&(listener_id, name)).copied();
         let verdict = match known {
             None if resume => Welcome::Unknown,
@@ -177,8 +170,7 @@ impl Sessions {
         (self.listeners.get_mut(&listener_id)?.heard).insert(now, digest, channel, welcome);
         matches!(verdict, Welcome::Accepted(..)).then_some(())?;
         let id = known.unwrap_or_else(|| {
-            let mut quic = Quic::answerer(io.env, tls, MIN_WINDOW);
-            quic.streams.tell_remembered(remembered);
+            let quic = Quic::answerer(io.env, tls, MIN_WINDOW);
             let end = End::Answerer(Answerer::new(listener_id));
             let id = self.insert(Session::new(io.env.now, name, end, quic));
             self.answered.insert((listener_id, name), id);

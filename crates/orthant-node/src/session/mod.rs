@@ -22,7 +22,6 @@ use orthant_crypto::PublicKey;
 use orthant_routing::Time;
 use orthant_wire::session::{Kind, SessionName, hello_in};
 
-use self::answerer::Answerer;
 use self::caller::Caller;
 pub(crate) use self::caller::Progress;
 use self::envelope::header_of;
@@ -249,11 +248,6 @@ impl Sessions {
     pub(crate) fn fail(&mut self, io: &mut Io<'_>, id: SessionId, error: Error) {
         if let Some(session) = self.touch(id) {
             session.fail(io, error);
-            if let End::Answerer(Answerer { listener, .. }) = session.end
-                && let Some(listener) = self.listeners.get_mut(&listener)
-            {
-                listener.remembers_since = io.env.now;
-            }
             self.announce(id);
             self.retire_if_failed(id);
         }

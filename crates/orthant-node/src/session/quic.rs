@@ -206,7 +206,7 @@ impl Quic {
                 _ => {}
             }
         }
-        self.streams.absorb(now, connection);
+        self.streams.absorb(connection);
         Ok(())
     }
 

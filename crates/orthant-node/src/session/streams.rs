@@ -5,9 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::task::{Poll, ready};
-use std::time::Duration;
 
-use orthant_routing::Time;
 use quinn_proto::{Connection, Dir, ReadError, Side, StreamEvent, StreamId, VarInt, WriteError};
 
 use super::budget::Budget;
@@ -64,8 +62,6 @@ pub(super) struct Streams {
     pub(super) budget: Budget,
     /// The budget's allowance when waiting writers last saw it.
     allowance: u64,
-    /// When the answerer told us for how long it had forgotten no session, and that span.
-    pub(super) remembered: Option<(Time, Duration)>,
     pub(super) news: StreamNews,
 }
 
@@ -78,7 +74,6 @@ impl Streams {
             undelivered: BTreeSet::new(),
             budget: Budget::new(window),
             allowance: 0,
-            remembered: None,
             news: StreamNews::default(),
         }
     }
@@ -116,34 +111,16 @@ impl Streams {
     }
 
     /// Reads the other end's reports, and lets the writers go on that these make room for.
-    pub(super) fn absorb(&mut self, now: Time, connection: &mut Connection) {
+    pub(super) fn absorb(&mut self, connection: &mut Connection) {
         for index in self.budget.receive(connection) {
             // QUIC's indexes have 60 bits.
             self.wake_writer(StreamId::new(Side::Client, Dir::Bi, index % (1 << 60)));
-        }
-        if let (None, Some(span)) = (self.remembered, self.budget.remembered) {
-            (self.remembered, self.news.can_open) = (Some((now, span)), true);
         }
         if std::mem::replace(&mut self.allowance, self.budget.allowance()) < self.allowance {
             let waiting = std::mem::take(&mut self.waiting_writers);
             self.news.writable.extend(waiting);
         }
         self.greet(connection);
-    }
-
-    /// Tells the caller for how long its listener has forgotten no session.
-    pub(super) fn tell_remembered(&mut self, span: Duration) {
-        self.budget.tell_remembered(span);
-    }
-
-    /// Whether the other end sends reports. The first release does not.
-    pub(super) fn has_reports(&self) -> bool {
-        self.budget.is_shared()
-    }
-
-    /// Whether the other end has accepted a stream, as far as it has been read.
-    pub(super) fn is_accepted(&self, id: StreamId) -> bool {
-        self.held.get(&id).is_some_and(|held| held.greeted)
     }
 
     pub(super) fn report(&mut self, connection: &mut Connection) {

@@ -19,25 +19,12 @@ use crate::{Channel, Error, Result};
 /// Past this many calling sessions, a new one closes the longest unused.
 const MAX_KEPT: usize = 128;
 
-impl StreamId {
-    pub(crate) fn session(self) -> SessionId {
-        self.0
-    }
-}
-
 impl Sessions {
-    /// Joins the session for `key`, unless it is cut off or began before `not_before`. Also says how
-    /// long it has been silent.
-    pub(crate) fn share(
-        &mut self,
-        now: Time,
-        key: &SessionKey,
-        not_before: Time,
-    ) -> Option<(SessionId, Duration)> {
+    /// Joins the session for `key`, unless it is cut off. Also says how long it has been silent.
+    pub(crate) fn share(&mut self, now: Time, key: &SessionKey) -> Option<(SessionId, Duration)> {
         let id = *self.reusable.get(key)?;
         let session = self.table.get_mut(&id)?;
-        let caller =
-            (session.caller()).filter(|it| !it.progress().cut_off && it.started >= not_before)?;
+        let caller = (session.caller()).filter(|it| !it.progress().cut_off)?;
         let silence = match caller.progress().answered {
             true => now.since(caller.watch.last_heard),
             false => Duration::ZERO,
@@ -89,40 +76,11 @@ impl Sessions {
         }
     }
 
-    /// Whether a session's other end says how long it has remembered its sessions.
-    pub(crate) fn tells_remembered(&self, id: SessionId) -> bool {
-        (self.table.get(&id)).is_some_and(|it| it.quic.streams.remembered.is_some())
-    }
-
-    /// Waits for the other end's word on whether it has listened, and forgotten no session, since `time`.
-    pub(crate) fn poll_remembered(&mut self, id: SessionId, time: Time) -> Poll<Result<bool>> {
-        self.with_streams(id, |streams, quic| match streams.remembered {
-            Some((told, span)) => Poll::Ready(Ok(told <= time + span)),
-            None if quic.is_handshaking() || streams.has_reports() => Poll::Pending,
-            None => Poll::Ready(Ok(false)),
-        })
-    }
-
-    /// Whether the other end has accepted a stream, as far as it has been read.
-    pub(crate) fn is_accepted(&self, StreamId(id, stream): StreamId) -> bool {
-        (self.table.get(&id)).is_some_and(|it| it.quic.streams.is_accepted(stream))
-    }
-
     /// While what we wrote on a stream that we ended is on its way: when the other end was last heard.
     pub(crate) fn delivering(&self, StreamId(id, stream): StreamId) -> Option<Time> {
         let session = self.table.get(&id)?;
         let caller = session.caller()?;
         (session.quic.streams.is_undelivered(stream)).then_some(caller.watch.last_heard)
-    }
-
-    /// Whether a session ended because the other end did not know it.
-    pub(crate) fn is_forgotten(&self, id: SessionId) -> bool {
-        let end = self.table.get(&id).map(|it| &it.end);
-        matches!(end, Some(End::Caller(caller)) if caller.is_forgotten)
-    }
-
-    pub(crate) fn round_trip(&self, id: SessionId) -> Duration {
-        (self.table.get(&id)).map_or(Duration::ZERO, |it| it.quic.round_trip())
     }
 
     /// The current channel of the session for `key`.

@@ -125,7 +125,6 @@ impl Serve {
         let host = *self.host.insert(cx.core.stack.onion.host(cx.env.now));
         let listener = ListenerId::Service(host);
         sessions.add_listener(
-            cx.env.now,
             &cx.core.network,
             listener,
             self.identity.clone(),

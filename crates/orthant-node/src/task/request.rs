@@ -3,22 +3,16 @@
 use std::task::{Poll, ready};
 use std::time::Duration;
 
-use orthant_routing::Time;
-
 use super::context::{Context, Limit};
 use super::dial::Dial;
 use super::{Task, Topic};
 use crate::session::{SessionId, SessionKey};
 use crate::{Answer, Error, ErrorKind, Result, RouteKind, StreamId, Target};
 
-/// A session silent for longer may be dead. If its other end could not prove later that a request was
-/// never run, it must accept the stream before it gets one.
+/// A session silent for longer may be dead, so it must accept a stream before it gets a request.
 const TRUSTED_SILENCE: Duration = Duration::from_millis(500);
 /// A call gives a target this long, whatever was known of it before the call began.
 const LEAST_PATIENCE: Duration = Duration::from_secs(7);
-/// A request that a session leaves unaccepted for this long, and this many round trips, finds it offline.
-const OFFLINE_AFTER: (Duration, u32) = (Duration::from_secs(8), 24);
-
 /// A request that is written but not yet delivered is looked at this often.
 const DELIVERY_CHECK: Duration = Duration::from_secs(1);
 
@@ -28,18 +22,6 @@ pub(super) struct Open {
     /// Whether to wait until the other end has accepted the stream, even on a lively session.
     confirm: bool,
     attempt: Option<Attempt>,
-    lost: Option<Lost>,
-}
-
-/// A request that went into a session which the other end then did not know.
-///
-/// If that end has listened, and forgotten nothing, since before the request left, then the session
-/// was with an earlier process, which had ended by then. So the request was never run.
-#[derive(Clone)]
-struct Lost {
-    sent: Time,
-    noticed: Time,
-    error: Error,
 }
 
 #[derive(Clone, Copy)]
@@ -56,7 +38,6 @@ impl Open {
             target,
             confirm,
             attempt: None,
-            lost: None,
         }
     }
 
@@ -69,11 +50,10 @@ impl Open {
             return Poll::Ready(Err(Error::new(ErrorKind::InvalidTarget, message)));
         }
         loop {
-            let lost = self.lost.as_ref();
-            let not_before = lost.map_or(Time::ZERO, |lost| lost.noticed);
-            let attempt =
-                (self.attempt).get_or_insert_with(|| Attempt::new(cx, self.target, not_before));
-            let (outcome, session) = (attempt.poll(cx, self.confirm, lost), attempt.session);
+            let attempt = self
+                .attempt
+                .get_or_insert_with(|| Attempt::new(cx, self.target));
+            let (outcome, session) = (attempt.poll(cx, self.confirm), attempt.session);
             let progress = cx.core.sessions.progress(session);
             // No byte of ours has been sent, so an old session that turns out dead can be replaced.
             let is_dead = match &outcome {
@@ -115,9 +95,9 @@ fn check_hope(cx: &mut Context<'_>, session: SessionId) -> Result<()> {
 }
 
 impl Attempt {
-    fn new(cx: &mut Context<'_>, target: Target, not_before: Time) -> Self {
+    fn new(cx: &mut Context<'_>, target: Target) -> Self {
         let key = SessionKey::new(target, cx.options());
-        let shared = cx.core.sessions.share(cx.env.now, &key, not_before);
+        let shared = cx.core.sessions.share(cx.env.now, &key);
         let session = shared.map(|(session, _)| session).unwrap_or_else(|| {
             let (sessions, mut io) = cx.sessions();
             let session = sessions.start(&mut io, key.clone());
@@ -133,24 +113,13 @@ impl Attempt {
         }
     }
 
-    fn poll(
-        &mut self,
-        cx: &mut Context<'_>,
-        confirm: bool,
-        lost: Option<&Lost>,
-    ) -> Poll<Result<StreamId>> {
-        if let Some(lost) = lost
-            && !ready!(cx.core.sessions.poll_remembered(self.session, lost.sent))?
-        {
-            return Poll::Ready(Err(lost.error.clone()));
-        }
+    fn poll(&mut self, cx: &mut Context<'_>, confirm: bool) -> Poll<Result<StreamId>> {
         let stream = match self.stream {
             Some(stream) => stream,
             None => ready!(cx.core.sessions.open(self.session))?,
         };
         cx.watch(Topic::Stream(*self.stream.insert(stream)));
-        let is_quiet = self.silence.is_some_and(|it| it > TRUSTED_SILENCE);
-        if confirm || (is_quiet && !cx.core.sessions.tells_remembered(self.session)) {
+        if confirm || self.silence.is_some_and(|it| it > TRUSTED_SILENCE) {
             ready!(cx.core.sessions.poll_accepted(stream))?;
         }
         Poll::Ready(Ok(stream))
@@ -168,8 +137,7 @@ impl Task for Open {
 /// One stream whose two directions run together, since an answerer may reply while it reads.
 pub(super) struct Request {
     open: Open,
-    /// Its stream, and when that was opened.
-    stream: Option<(StreamId, Time)>,
+    stream: Option<StreamId>,
     request: Vec<u8>,
     /// How much of the request is written, until all is or the other end has read enough.
     sent: Option<usize>,
@@ -230,34 +198,17 @@ impl Request {
     }
 }
 
-/// Looks for reasons why a session that has been cut off will not accept a request made at `sent`.
-fn check_silence(cx: &mut Context<'_>, session: SessionId, sent: Time) -> Result<()> {
-    cx.watch(Topic::Session(session));
-    if !(cx.core.sessions.progress(session)).is_some_and(|progress| progress.cut_off) {
-        return Ok(());
-    }
-    cx.check_network(sent, false)?;
-    let patience = (OFFLINE_AFTER.0).max(cx.core.sessions.round_trip(session) * OFFLINE_AFTER.1);
-    match cx.is_past(sent + patience) && !cx.is_silent_since(sent) {
-        true => cx.doubt(Error::new(
-            ErrorKind::Offline,
-            "the target is offline: it has stopped answering, and may not have got the request",
-        )),
-        false => Ok(()),
-    }
-}
-
 impl Task for Request {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Answer>> {
-        let (stream, opened) = match self.stream {
+        let stream = match self.stream {
             Some(stream) => stream,
             None => {
                 let stream = ready!(self.open.poll_stream(cx))?;
                 cx.made_progress(self.doing());
-                *self.stream.insert((stream, cx.env.now))
+                *self.stream.insert(stream)
             }
         };
-        let (sent, received) = (self.send(cx, stream), self.receive(cx, stream));
+        let sent = self.send(cx, stream);
         if let Some(heard) = cx.core.sessions.delivering(stream) {
             // On a slow line a request takes long to leave QUIC's buffer, and that is progress too.
             if heard > cx.since() {
@@ -265,25 +216,7 @@ impl Task for Request {
             }
             cx.is_past(cx.env.now + DELIVERY_CHECK);
         }
-        let sessions = &cx.core.sessions;
-        match &received {
-            _ if sessions.is_accepted(stream) => {}
-            Poll::Pending => check_silence(cx, stream.session(), opened)?,
-            Poll::Ready(Err(error))
-                if sessions.is_forgotten(stream.session()) && self.open.lost.is_none() =>
-            {
-                self.open.lost = Some(Lost {
-                    sent: opened,
-                    noticed: cx.env.now,
-                    error: error.clone(),
-                });
-                (self.open.attempt, self.stream, self.sent) = (None, None, Some(0));
-                cx.release(Topic::Stream(stream));
-                return self.poll(cx);
-            }
-            Poll::Ready(_) => {}
-        }
-        ready!(received)?;
+        ready!(self.receive(cx, stream))?;
         ready!(sent);
         cx.hand_over(Topic::Stream(stream));
         cx.core.sessions.release(cx.env.now, stream, None);

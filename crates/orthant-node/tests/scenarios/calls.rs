@@ -212,53 +212,34 @@ fn searches_on_every_route_find_the_same_living_relays() {
     });
 }
 
-/// Hosts a service that counts its requests, and answers each with nothing unless it `hangs`.
-async fn count_requests(host: &Handle, key: &Arc<Identity>, runs: Rc<Cell<u32>>, hangs: bool) {
+/// Hosts a service that counts its requests, and answers each with nothing.
+async fn count_requests(host: &Handle, key: &Arc<Identity>, runs: Rc<Cell<u32>>) {
     let service = host.serve(key, None).await.unwrap();
     spawn(async move {
         while let Some(stream) = service.accept().await {
             if stream.read_to_end().await.is_ok_and(|it| it == b"count") {
                 runs.set(runs.get() + 1);
-                if hangs {
-                    sleep(HOUR).await;
-                }
             }
         }
     });
 }
 
 #[test]
-fn a_request_on_a_quiet_session_is_run_once_whenever_the_service_restarts() {
-    for dies_running_it in [false, true] {
-        run(async move {
-            let (net, key, runs) = (relays(8).await, identity(), Rc::new(Cell::new(0)));
-            let (service, client) = (Target::Service(key.public()), net.client().await);
-            let old = net.client().await;
-            count_requests(&old, &key, runs.clone(), true).await;
-            client.request(&service, b"open the session").await.unwrap();
-            sleep(secs(5)).await;
-            // Nothing that the old host sends from now on arrives.
-            let muted = old.machine.index;
-            lose(move |datagram| datagram.sender == muted);
-
-            let restart = async {
-                while dies_running_it && runs.get() == 0 {
-                    sleep(LATENCY).await;
-                }
-                old.kill();
-                let new = net.client().await;
-                count_requests(&new, &key, runs.clone(), false).await;
-                new
-            };
-            let request = async {
-                sleep(secs(if dies_running_it { 0 } else { 5 })).await;
-                client.request(&service, b"count").await
-            };
-            let (outcome, _new) = join!(request, restart);
-            let lost = dies_running_it.then_some(ErrorKind::ConnectionLost);
-            assert_eq!((outcome.err().map(|it| it.kind), runs.get()), (lost, 1));
-        });
-    }
+fn a_request_on_a_quiet_session_is_run_once_though_two_hosts_serve_the_key() {
+    run(async {
+        let (net, key, runs) = (relays(8).await, identity(), Rc::new(Cell::new(0)));
+        let (service, client) = (Target::Service(key.public()), net.client().await);
+        let (old, standby) = (net.client().await, net.client().await);
+        count_requests(&old, &key, runs.clone()).await;
+        client.request(&service, b"open the session").await.unwrap();
+        count_requests(&standby, &key, runs.clone()).await;
+        sleep(secs(5)).await;
+        // The old host still hears, but nothing that it sends arrives.
+        let muted = old.machine.index;
+        lose(move |datagram| datagram.sender == muted);
+        client.request(&service, b"count").await.unwrap();
+        assert_eq!(runs.get(), 1);
+    });
 }
 
 #[test]

@@ -72,7 +72,6 @@ fn the_session_vectors_are_what_the_code_makes() {
                 "step_of_4096": hex(Report::Step(4096).encode()),
                 "read_1000_of_stream_7": hex(Report::Read(7, 1000).encode()),
                 "done_with_stream_7": hex(Report::Done(7).encode()),
-                "remembered_for_60_s": hex(Report::Remembered(60_000).encode()),
             },
         }),
     );

@@ -71,8 +71,15 @@ pub async fn echo(node: &Handle, target: &Target) -> Result<()> {
 pub async fn median_echo(client: &Handle, target: &Target, pause: Duration) -> Duration {
     let mut trips = Vec::new();
     for _ in 0..15 {
-        let (echoed, took) = timed(try_echo(client, target, b"hello")).await;
-        trips.push(echoed.map(|()| took).unwrap());
+        let stream = client.connect(target).await.unwrap();
+        let echo = async {
+            stream.write_all(&[ECHO, 7]).await?;
+            stream.finish()?;
+            stream.read_to_end().await
+        };
+        let (echoed, took) = timed(echo).await;
+        assert_eq!(echoed.unwrap(), [7]);
+        trips.push(took);
         sleep(pause).await;
     }
     trips.sort();

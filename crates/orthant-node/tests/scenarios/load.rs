@@ -222,7 +222,7 @@ fn a_full_holder_sells_room_beyond_its_quota_and_displaces_only_there() {
         let first = async { write(&client, 5000).await.map(|it| authors.push(it)) };
         assert!(pays(&client, first).await && held() > QUOTA);
         for _ in 0..ENTRIES / 2 {
-            sleep(secs(60)).await;
+            sleep(secs(180)).await;
             authors.push(write(&client, MAX_VALUE).await.unwrap());
         }
         assert_eq!(held(), QUOTA + QUOTA / 2);

@@ -65,11 +65,14 @@ const SETTINGS: &[(&str, Setter)] = &[
     ("relay.advertise", |config, field| {
         Ok(config.with_advertise(addresses(field)?))
     }),
-    ("relay.storage_overflow_bytes", |config, field| {
-        Ok(config.with_storage_overflow(count(field, u64::MAX)?))
-    }),
     ("relay.storage_quota_bytes", |config, field| {
         Ok(config.with_storage_quota(count(field, u64::MAX)?))
+    }),
+    ("relay.storage_overflow_bytes", |config, field| {
+        Ok(Config {
+            storage_overflow: unless_word("auto", field, |field| count(field, u64::MAX))?,
+            ..config
+        })
     }),
     ("relay.anonymous_replication", |config, field| {
         Ok(config.with_anonymous_replication(field.boolean()?))

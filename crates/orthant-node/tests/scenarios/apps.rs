@@ -71,6 +71,18 @@ pub async fn echo(node: &Handle, target: &Target) -> Result<()> {
 pub async fn median_echo(client: &Handle, target: &Target, pause: Duration) -> Duration {
     let mut trips = Vec::new();
     for _ in 0..15 {
+        let (echoed, took) = timed(try_echo(client, target, b"hello")).await;
+        trips.push(echoed.map(|()| took).unwrap());
+        sleep(pause).await;
+    }
+    trips.sort();
+    trips[trips.len() / 2]
+}
+
+/// The same for a word each second on a stream that is open already.
+pub async fn median_chat(client: &Handle, target: &Target) -> Duration {
+    let mut trips = Vec::new();
+    for _ in 0..15 {
         let stream = client.connect(target).await.unwrap();
         let echo = async {
             stream.write_all(&[ECHO, 7]).await?;
@@ -80,7 +92,7 @@ pub async fn median_echo(client: &Handle, target: &Target, pause: Duration) -> D
         let (echoed, took) = timed(echo).await;
         assert_eq!(echoed.unwrap(), [7]);
         trips.push(took);
-        sleep(pause).await;
+        sleep(Duration::from_secs(1)).await;
     }
     trips.sort();
     trips[trips.len() / 2]

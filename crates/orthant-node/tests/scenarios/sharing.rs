@@ -160,9 +160,7 @@ fn a_chat_beside_a_download_stays_quick_in_its_session_or_on_its_line() {
             let scene = Scene::new(mbit, round_trip, buffer).await;
             let _download = scene.download().await;
             for chatter in [scene.client.clone(), scene.client.with_isolation("other")] {
-                let busy = median_echo(&chatter, &scene.source, secs(1))
-                    .await
-                    .as_secs_f64();
+                let busy = median_chat(&chatter, &scene.source).await.as_secs_f64();
                 println!(
                     "{mbit} Mbit/s: {:.2} times the idle round trip",
                     busy / round_trip

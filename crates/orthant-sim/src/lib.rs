@@ -36,6 +36,7 @@ pub mod visits;
 
 pub use engine::{Reach, Simulation, Tap};
 pub use hostile::attacks;
+pub use names::Selection;
 pub use node::{SimNode, overlay_relay};
 pub use orthant_routing::Profile;
 pub use plot::Plot;

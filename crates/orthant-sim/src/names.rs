@@ -1,5 +1,9 @@
 //! Enums that the command line and the reports know by name.
 
+/// Values as the command line lists them: names with commas between, or `all`.
+#[derive(Clone, Debug)]
+pub struct Selection<T>(pub Vec<T>);
+
 /// Defines an enum with `ALL`, `Display`, and a `FromStr` whose error lists the names.
 macro_rules! named_enum {
     ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $text:literal,)+ }) => {
@@ -19,6 +23,17 @@ macro_rules! named_enum {
                 f.write_str(match self {
                     $(Self::$variant => $text,)+
                 })
+            }
+        }
+
+        impl std::str::FromStr for crate::Selection<$name> {
+            type Err = crate::SimError;
+
+            fn from_str(text: &str) -> Result<Self, Self::Err> {
+                match text {
+                    "all" => Ok(Self($name::ALL.to_vec())),
+                    _ => text.split(',').map(str::parse).collect::<Result<_, _>>().map(Self),
+                }
             }
         }
 

@@ -12,13 +12,8 @@ use orthant_wire::Contact;
 use rand::RngExt;
 
 use super::{Capacities, Tactic};
+use crate::visits::lines::mixed_mbit;
 use crate::{Population, hostile};
-
-/// The lines of the speed benchmark's relays.
-const MIXED_MBIT: [u32; 30] = [
-    100, 100, 100, 100, 100, 100, 50, 50, 50, 50, 50, 50, 20, 20, 20, 20, 20, 20, 20, 20, 10, 10,
-    10, 10, 10, 5, 5, 5, 3, 3,
-];
 
 pub(super) struct World<'a> {
     pub(super) population: &'a Population,
@@ -39,10 +34,11 @@ impl<'a> World<'a> {
         capacities: Capacities,
     ) -> Self {
         let hostile = hostile::choose(population, share);
+        let mixed = mixed_mbit();
         let stated = |host: usize| match capacities {
             _ if hostile[host] && tactic.is_some() => u32::MAX,
             Capacities::Even => 40,
-            Capacities::Mixed => MIXED_MBIT[host % MIXED_MBIT.len()],
+            Capacities::Mixed => mixed[host % mixed.len()] as u32,
         };
         let hosts = 0..population.len();
         let floor = capacity_floor(hosts.clone().map(|it| (stated(it), 1.0)).collect());

@@ -3,7 +3,6 @@
 //! They are granted that they know a circuit that two of them share, that they can tell a ping from data,
 //! and that they can count how much more its owner will put up with.
 
-use crate::SimError;
 use crate::names::named_enum;
 
 named_enum! {
@@ -38,21 +37,8 @@ named_enum! {
     }
 }
 
-/// Tactics as the command line lists them: names with commas between, or `all`.
-#[derive(Clone, Debug)]
-pub struct Tactics(pub Vec<Tactic>);
-
-impl std::str::FromStr for Tactics {
-    type Err = SimError;
-
-    fn from_str(text: &str) -> Result<Self, SimError> {
-        if text == "all" {
-            return Ok(Self(Tactic::ALL.to_vec()));
-        }
-        let tactics: Result<_, _> = text.split(',').map(str::parse).collect();
-        tactics.map(Self)
-    }
-}
+/// Tactics as the command line lists them.
+pub type Tactics = crate::Selection<Tactic>;
 
 /// Which of a circuit's three relays are hostile, the guard first.
 pub(super) type Hostility = [bool; 3];

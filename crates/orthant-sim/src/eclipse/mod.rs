@@ -7,21 +7,8 @@ pub use crate::hostile::{DEFAULT_NODES, Tactic};
 use crate::{Plot, Progress, Report, Row, Setup, SimError, check, check_len, hostile};
 pub(crate) use tables::measure;
 
-/// Tactics as the command line lists them: names with commas between, or `all`.
-#[derive(Clone, Debug)]
-pub struct Tactics(pub Vec<Tactic>);
-
-impl std::str::FromStr for Tactics {
-    type Err = SimError;
-
-    fn from_str(text: &str) -> Result<Self, SimError> {
-        if text == "all" {
-            return Ok(Self(Tactic::ALL.to_vec()));
-        }
-        let tactics: Result<_, _> = text.split(',').map(str::parse).collect();
-        tactics.map(Self)
-    }
-}
+/// Tactics as the command line lists them.
+pub type Tactics = crate::Selection<Tactic>;
 
 /// The arguments of the scenario.
 #[derive(Clone, Debug)]

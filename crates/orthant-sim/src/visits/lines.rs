@@ -76,10 +76,7 @@ impl Draw {
 /// The relays, then the services, then the clients.
 pub(super) fn sites(world: World, relays: usize, seed: u64) -> Vec<Site> {
     let (mut draw, mut sites) = (Draw::new(seed), Vec::new());
-    let mix: Vec<f64> = RELAY_MBIT
-        .iter()
-        .flat_map(|&(mbit, count)| vec![mbit; count])
-        .collect();
+    let mix = mixed_mbit();
     for relay in 0..relays {
         let mbit = match world {
             World::Even => 40.0,
@@ -99,6 +96,12 @@ pub(super) fn sites(world: World, relays: usize, seed: u64) -> Vec<Site> {
         World::Mixed | World::Even => Site::new(draw.region(), 20.0, 100.0, 6.0, 0.0005),
     }));
     sites
+}
+
+/// The line of each relay of the `mixed` world, in Mbit/s.
+pub(crate) fn mixed_mbit() -> Vec<f64> {
+    let each = |&(mbit, count): &(f64, usize)| vec![mbit; count];
+    RELAY_MBIT.iter().flat_map(each).collect()
 }
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 //!
 //! Processing takes no time here. `docs/performance.md` compares the figures with real processes'.
 
-mod lines;
+pub(crate) mod lines;
 mod meter;
 mod programs;
 
